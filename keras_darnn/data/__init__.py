@@ -1,0 +1,1 @@
+"""Tables in, windows out. Nothing here knows of the network."""
