@@ -1,0 +1,84 @@
+"""The arguments of `read_table`, checked once."""
+
+import zoneinfo
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
+
+
+@dataclass(frozen=True)
+class Options:
+    time: list[str] | None
+    time_format: str | None
+    dayfirst: bool | None
+    timezone: str | None
+    missing: list[str | float]
+    text: list[str]
+    decimal: str | None
+    delimiter: str | None
+    encoding: str | None
+    header_line: int | None
+    skip_lines: list[int]
+    sheet: str | None
+
+    def __post_init__(self) -> None:
+        self._expect("dayfirst", self.dayfirst in (None, True, False), "True or False")
+        self._expect("decimal", self.decimal in (None, ".", ","), "'.' or ','")
+        self._expect("delimiter", _is_delimiter(self.delimiter), "one ASCII character")
+        self._expect("encoding", _is_encoding(self.encoding), "a name such as 'cp1252'")
+        self._expect("timezone", _is_timezone(self.timezone), "a name such as 'Europe/Paris'")
+        self._expect(
+            "header_line",
+            self.header_line in (None, 0) or _is_line(self.header_line),
+            "a line number, or 0 for no header",
+        )
+        self._expect("skip_lines", all(map(_is_line, self.skip_lines)), "line numbers from 1")
+
+    @property
+    def missing_words(self) -> set[str]:
+        return {str(mark).strip() for mark in self.missing if _as_number(mark) is None}
+
+    @property
+    def missing_numbers(self) -> list[float]:
+        return [number for number in map(_as_number, self.missing) if number is not None]
+
+    def _expect(self, name: str, valid: bool, expected: str) -> None:
+        if not valid:
+            raise ValueError(f"{name} must be {expected}. Received {getattr(self, name)!r}.")
+
+
+def as_list(value: Any) -> list[Any]:
+    """Let one name or number stand for a list of one."""
+    if value is None:
+        return []
+    return list(value) if isinstance(value, Iterable) and not isinstance(value, str) else [value]
+
+
+def _as_number(mark: str | float) -> float | None:
+    try:
+        return float(str(mark).replace(",", "."))
+    except ValueError:
+        return None
+
+
+def _is_line(number: object) -> bool:
+    return isinstance(number, int) and number >= 1
+
+
+def _is_delimiter(text: str | None) -> bool:
+    return text is None or (len(text) == 1 and text.isascii() and text not in '"\r\n')
+
+
+def _is_encoding(name: str | None) -> bool:
+    try:
+        "a".encode(name or "utf-8")
+    except LookupError:
+        return False
+    return True
+
+
+def _is_timezone(name: str | None) -> bool:
+    try:
+        return name is None or bool(zoneinfo.ZoneInfo(name))
+    except (KeyError, ValueError, OSError):
+        return False

@@ -1,0 +1,120 @@
+"""`read_table`, which runs the steps in order."""
+
+import dataclasses
+import os
+from collections.abc import Sequence
+from pathlib import Path
+
+import pandas as pd
+
+from keras_darnn.data.names import find_column
+from keras_darnn.data.reading import files
+from keras_darnn.data.reading.columns import convert, mask_sentinels, to_text, verbatim_columns
+from keras_darnn.data.reading.decoding import to_utf8
+from keras_darnn.data.reading.delimited import read_delimited
+from keras_darnn.data.reading.numbers import DecimalMark
+from keras_darnn.data.reading.options import Options, as_list
+from keras_darnn.data.reading.parquet import read_parquet
+from keras_darnn.data.reading.time_index import find_time_columns, holds_dates, set_time_index
+from keras_darnn.data.reading.times import to_times
+from keras_darnn.data.reading.workbook import sheet_as_csv
+
+
+def read_table(
+    path: str | os.PathLike[str],
+    *,
+    time: str | Sequence[str] | None = None,
+    time_format: str | None = None,
+    dayfirst: bool | None = None,
+    timezone: str | None = None,
+    missing: str | float | Sequence[str | float] = (),
+    text: str | Sequence[str] = (),
+    decimal: str | None = None,
+    delimiter: str | None = None,
+    encoding: str | None = None,
+    header_line: int | None = None,
+    skip_lines: int | Sequence[int] = (),
+    sheet: str | None = None,
+) -> pd.DataFrame:
+    """Read delimited text, xlsx or Parquet, compressed or not, into a frame for `Forecaster`.
+
+    The layout and the spelling of numbers and times are worked out from the file. Where it can
+    be read in two ways, the error names the argument that settles it.
+
+    Args:
+        path: The file.
+        time: The time column, or several: a date and a time of day, a date and an hour, or a
+            year, month, day and so on. `[]` means that there is none.
+        time_format: The time column's `strptime` format; `"s"`, `"ms"`, `"us"` or `"ns"` for
+            Unix time; or `"excel"` for a spreadsheet's day numbers.
+        dayfirst: Whether 01/02/2024 is the first of February.
+        timezone: The zone to give times with a UTC offset in. The default is UTC.
+        missing: Numbers or words that mark a missing value, beside the usual ones.
+        text: Columns to keep as text, such as postal codes.
+        decimal: The decimal mark, `"."` or `","`.
+        delimiter: The character between cells. `" "` means any run of spaces and tabs.
+        encoding: The encoding of a text file that has no byte-order mark.
+        header_line: The line of column names, counted from 1, or 0 if there is none.
+        skip_lines: Lines to leave out, counted from 1.
+        sheet: The name of the sheet to read from a workbook.
+
+    Returns:
+        A frame with a named `DatetimeIndex`, oldest first. With no time column, it has a
+        `RangeIndex` and the file's order.
+
+    Raises:
+        FileNotFoundError: If there is no such file.
+        ValueError: If the file is ambiguous, malformed or too large.
+
+    Example:
+        >>> frame = read_table("AirQualityUCI.csv", missing=[-200])  # doctest: +SKIP
+    """
+    options = Options(
+        time=None if time is None else as_list(time),
+        time_format=time_format,
+        dayfirst=dayfirst,
+        timezone=timezone,
+        missing=as_list(missing),
+        text=as_list(text),
+        decimal=decimal,
+        delimiter="\t" if delimiter == r"\t" else delimiter,  # As a shell passes it.
+        encoding=encoding,
+        header_line=header_line,
+        skip_lines=as_list(skip_lines),
+        sheet=sheet,
+    )
+    cells, decimal_mark = _read_cells(Path(path).expanduser(), options)
+    if cells.empty:
+        raise ValueError("The file holds no rows of data.")
+    return mask_sentinels(_to_table(cells, decimal_mark, options), options.missing_numbers)
+
+
+def _read_cells(path: Path, options: Options) -> tuple[pd.DataFrame, DecimalMark]:
+    content = files.read_content(path)
+    if files.is_parquet(content):
+        return read_parquet(content), DecimalMark(options.decimal)
+    if files.is_workbook(content):
+        content = sheet_as_csv(content, options)
+        return read_delimited(content, dataclasses.replace(options, delimiter=","))
+    return read_delimited(to_utf8(content, options.encoding), options)
+
+
+def _to_table(cells: pd.DataFrame, decimal: DecimalMark, options: Options) -> pd.DataFrame:
+    verbatim = verbatim_columns(list(cells.columns), options)
+    columns = {
+        name: to_text(column, options.missing_words | {""})
+        if name in verbatim
+        else convert(column, decimal, options)
+        for name, column in cells.items()
+    }
+    frame = pd.DataFrame(columns, copy=False)
+
+    text = {find_column(name, frame.columns) for name in options.text}
+    candidates = frame.drop(columns=list(text)) if text and not options.time else frame
+    time_columns = find_time_columns(candidates, options)
+    for name, column in columns.items():
+        if name not in {*text, *time_columns} and column.dtype.kind == "O" and holds_dates(column):
+            frame[name] = to_times(column, options.dayfirst)
+    if not time_columns:
+        return frame.reset_index(drop=True)
+    return set_time_index(frame, time_columns, options)
