@@ -11,7 +11,7 @@ from keras_darnn.data.reading.cells import GAPS, GAPS_AMONG_VALUES, map_distinct
 from keras_darnn.data.reading.numbers import DecimalMark, parse_number, to_numbers
 from keras_darnn.data.reading.options import Options
 from keras_darnn.data.reading.time_index import is_time_name
-from keras_darnn.data.reading.times import is_date, plain_iso_times
+from keras_darnn.data.reading.times import is_date
 
 _BOOLEANS = {"true": True, "false": False}
 
@@ -25,15 +25,13 @@ def verbatim_columns(names: list[str], options: Options) -> set[str]:
 
 
 def convert(column: pd.Series, decimal: DecimalMark, options: Options) -> pd.Series:
-    """Return numbers, booleans or trimmed text. Of times, only plain ISO is converted here."""
+    """Return numbers, booleans or trimmed text. Dates in text are converted later."""
     if is_numeric_dtype(column):
         return _whole_if_possible(column)
     if isinstance(column.dtype, pd.PeriodDtype):
         return column.dt.start_time
     if column.dtype.kind in "mM":
         return column
-    if options.time_format is None and (times := plain_iso_times(column)) is not None:
-        return times
 
     text = to_text(column, GAPS | options.missing_words)
     values = text.mask(text.isin(GAPS_AMONG_VALUES))
@@ -49,8 +47,13 @@ def convert(column: pd.Series, decimal: DecimalMark, options: Options) -> pd.Ser
 
 
 def to_text(column: pd.Series, gaps: Set[str]) -> pd.Series:
-    text = map_distinct(column, lambda cell: trim(str(cell)))
-    return text.mask(text.isin(gaps) | text.isna()).infer_objects()
+    """Return the cells trimmed, in the type that pandas gives to text."""
+    codes, distinct = pd.factorize(column)
+    trimmed = [trim(str(cell)) for cell in distinct.tolist()]
+    text = pd.Series(
+        [np.nan if cell in gaps else cell for cell in [*trimmed, ""]], name=column.name
+    )
+    return text.take(codes).set_axis(column.index)  # The code of a gap is -1: the last.
 
 
 def mask_sentinels(frame: pd.DataFrame, sentinels: list[float]) -> pd.DataFrame:

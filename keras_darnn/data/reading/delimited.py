@@ -1,9 +1,8 @@
-"""Reading delimited text. pandas parses plain numbers, and all else is left as text."""
+"""Reading delimited text. pandas parses plain numbers and ISO times, and the rest stays text."""
 
 import io
 import re
 import warnings
-from collections.abc import Set
 from typing import Any
 
 import numpy as np
@@ -18,6 +17,7 @@ from keras_darnn.data.reading.numbers import DecimalMark, shown_decimal
 from keras_darnn.data.reading.options import Options
 from keras_darnn.data.reading.rows import SPACES, find_delimiter, head_lines, kind_of, split_rows
 from keras_darnn.data.reading.tidying import keep_data_rows, wrong_length
+from keras_darnn.data.reading.times import is_iso
 
 _NO_MARK = "\x01"  # As the decimal mark, it makes pandas leave both 1.234 and 1,234 as text.
 
@@ -39,13 +39,28 @@ def read_delimited(content: bytes, options: Options) -> tuple[pd.DataFrame, Deci
     samples = {
         i: [cells[i] for cells in body if i < len(cells) and cells[i] not in gaps]
         for i, kind in enumerate(header.kinds)
-        if kind != "time" and names[i] not in verbatim
+        if names[i] not in verbatim
     }
-    decimal, settled = _judge_decimal(samples, delimiter, options.decimal)
-    numeric = {i for i in settled if header.kinds[i] == "number"}
+    decimal, doubtful = _judge_decimal(samples, delimiter, options.decimal)
+    as_text = doubtful | {i for i, name in enumerate(names) if name in verbatim}
+    plain = {i: cells for i, cells in samples.items() if cells and i not in as_text}
+    numbers = {i for i in plain if header.kinds[i] == "number"}
+    dates = {i for i, cells in plain.items() if all(map(is_iso, cells))}
 
     content = _blank_comments(_cut_empty_end(content, delimiter), header, delimiter)
-    frame = _parse(content, header, delimiter, decimal, numeric, gaps)
+    frame = _parse(
+        content,
+        header,
+        as_text,
+        dates,
+        # pandas would read "now" and "today" as the present moment.
+        marks={i: list(gaps) for i in numbers} | {i: [*gaps, "now", "today"] for i in dates},
+        sep=r"\s+" if delimiter == SPACES else delimiter,
+        decimal=decimal.known or ("." if decimal.point_by_default else _NO_MARK),
+        # This slows pandas by half, so it is on only where it is needed.
+        skipinitialspace=any(delimiter + " " in line for line in lines),
+    )
+    frame = _number_lines(frame, content, header, delimiter)
     frame = keep_data_rows(frame, content, header, delimiter)
 
     kept = [i for i, name in enumerate(header.names) if name or frame[i].notna().any()]
@@ -56,7 +71,7 @@ def read_delimited(content: bytes, options: Options) -> tuple[pd.DataFrame, Deci
 def _judge_decimal(
     samples: dict[int, list[str]], delimiter: str, given: str | None
 ) -> tuple[DecimalMark, set[int]]:
-    """Return what the first rows say of the mark, and the columns with no doubtful comma."""
+    """Return what the first rows say of the mark, and the columns with doubtful commas."""
     shown = {i: shown_decimal(sample) for i, sample in samples.items()}
     marks = set(shown.values()) - {None}
     decimal = DecimalMark(
@@ -65,7 +80,8 @@ def _judge_decimal(
         # Spreadsheets in countries that write 1.234 for a thousand save with these delimiters.
         point_by_default=delimiter not in ";\t" and "," not in marks,
     )
-    return decimal, {i for i in samples if given or shown[i] or "," not in "".join(samples[i])}
+    with_commas = {i for i, sample in samples.items() if "," in "".join(sample)}
+    return decimal, {i for i in with_commas if not (given or shown[i])}
 
 
 def _blank_lines(content: bytes, numbers: list[int]) -> bytes:
@@ -106,54 +122,59 @@ def _blank_comments(content: bytes, header: Header, delimiter: str) -> bytes:
 def _parse(
     content: bytes,
     header: Header,
-    delimiter: str,
-    decimal: DecimalMark,
-    numeric: Set[int],
-    gaps: Set[str],
+    as_text: set[int],
+    dates: set[int],
+    marks: dict[int, list[str]],
+    **settings: Any,
 ) -> pd.DataFrame:
+    """Run pandas on the data. `marks` holds the marks for a gap in each column of values."""
     # One column more than expected catches the surplus of a row that is too long.
-    width = max(len(header.names), len(header.kinds))
-    n_lines = content.count(b"\n") + (not content.endswith(b"\n")) - header.first_line + 1
-    limits.check_shape(n_lines, width)
+    columns: Any = range(max(len(header.names), len(header.kinds)) + 1)
+    limits.check_shape(content.count(b"\n") - header.first_line + 1, len(columns) - 1)
 
-    def read(as_numbers: Set[int]) -> pd.DataFrame:
+    def read(as_text: set[Any]) -> pd.DataFrame:
         stream = io.BytesIO(content)
         for _ in range(header.first_line - 1):
             stream.readline()
-        columns = range(width + 1)
-        types: dict[Any, Any] = {i: str for i in columns if i not in as_numbers}
-        marks: dict[Any, Any] = {i: list(gaps) if i in as_numbers else [""] for i in columns}
-        return pd.read_csv(
+        frame: pd.DataFrame = pd.read_csv(
             stream,
-            sep=r"\s+" if delimiter == SPACES else delimiter,
             names=columns,
-            dtype=types,
-            decimal=decimal.known or ("." if decimal.point_by_default else _NO_MARK),
-            na_values=marks,
+            dtype=dict.fromkeys(as_text, str) or None,
+            parse_dates=sorted(dates - as_text),
+            date_format="ISO8601",
+            na_values={i: marks.get(i, [""]) for i in columns},
             keep_default_na=False,
-            skipinitialspace=True,
             skip_blank_lines=False,
+            **settings,
         )
+        return frame
 
     try:
-        with warnings.catch_warnings(action="ignore", category=pd.errors.DtypeWarning):
-            frame = read(numeric)
+        # pandas warns of columns that mix types or UTC offsets. Those are read again below.
+        with warnings.catch_warnings(action="ignore"):
+            frame = read(as_text)
         # pandas works in chunks, so one odd cell leaves its column part numbers, part text.
-        objects = {i for i in numeric if frame[i].dtype == object}
+        objects = {i for i in columns if frame[i].dtype == object} - as_text
         if mixed := {i for i in objects if infer_dtype(frame[i]) != "string"}:
-            frame = read(numeric - mixed)
+            frame = read(as_text | mixed)
     except pd.errors.ParserError as error:
         raise _parser_error(str(error), header) from None
-    if not isinstance(frame.index, pd.RangeIndex):
+    if not isinstance(frame.index, pd.RangeIndex):  # pandas took the surplus for an index.
         raise wrong_length(header.first_line, "more", header)
+    return frame
 
+
+def _number_lines(
+    frame: pd.DataFrame, content: bytes, header: Header, delimiter: str
+) -> pd.DataFrame:
+    """Index the rows by the lines that they start on."""
     frame.index = pd.RangeIndex(header.first_line, header.first_line + len(frame), name="line")
-    return frame if len(frame) == n_lines else _count_quoted_lines(frame, header, delimiter)
+    n_lines = content.count(b"\n") + (not content.endswith(b"\n")) if b'"' in content else 0
+    if header.first_line + len(frame) > n_lines:
+        return frame
 
-
-def _count_quoted_lines(frame: pd.DataFrame, header: Header, delimiter: str) -> pd.DataFrame:
-    """Correct the line numbers for cells that hold line breaks."""
-    text = frame.select_dtypes(exclude="number").fillna("").astype(str)
+    # Quoted cells hold line breaks.
+    text = frame.select_dtypes(exclude=["number", "datetime"]).fillna("").astype(str)
     breaks = text.map(lambda cell: cell.count("\n"))
     per_row = breaks.sum(axis="columns")
     lines = pd.Index(frame.index + per_row.cumsum() - per_row, name="line")

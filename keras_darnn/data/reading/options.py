@@ -23,6 +23,12 @@ class Options:
 
     def __post_init__(self) -> None:
         self._expect("dayfirst", self.dayfirst in (None, True, False), "True or False")
+        self._expect(
+            "time_format",
+            self.time_format in (None, "s", "ms", "us", "ns", "excel")
+            or "%" in str(self.time_format),
+            "a format such as '%d/%m/%Y', or 's', 'ms', 'us', 'ns' or 'excel'",
+        )
         self._expect("decimal", self.decimal in (None, ".", ","), "'.' or ','")
         self._expect("delimiter", _is_delimiter(self.delimiter), "one ASCII character")
         self._expect("encoding", _is_encoding(self.encoding), "a name such as 'cp1252'")

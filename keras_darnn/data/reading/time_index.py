@@ -102,7 +102,7 @@ def _may_hold_dates(column: pd.Series, options: Options) -> bool:
     named = is_time_name(str(column.name))
     if not (named or _is_named(str(column.name), ".*(date|time|day|stamp)")):
         return False
-    if not is_numeric_dtype(column):
+    if not is_numeric_dtype(column) or column.isna().all():
         return named and mostly(column, _may_be_date)
     # A trade_date runs in order, and a response_time does not.
     ordered = column.is_monotonic_increasing or column.is_monotonic_decreasing

@@ -34,7 +34,8 @@ _TIME = re.compile(
     rf"(?:(?:T|_|,?\s+(?:at )?)(?P<clock>{_CLOCK.pattern}(?: {_ZONE_NAME})?))?",
     re.IGNORECASE,
 )
-_NAIVE_ISO = re.compile(r"\d{4}-\d\d-\d\d([T ]\d\d:\d\d(:\d\d(\.\d+)?)?)?")
+_ISO = re.compile(r"\d{4}-\d\d-\d\d([T ]\d\d:\d\d(:\d\d(\.\d+)?)?)?")
+_ISO_WITH_OFFSET = r"\d{4}-\d\d-\d\d[T ]\d\d:\d\d(?::\d\d(?:\.\d+)?)?(?:Z|[-+]\d\d:\d\d)"
 
 # Formats for a date whose parts are joined with dashes.
 _DAY_FIRST = ["%d-%m-%Y", "%d-%m-%y"]
@@ -59,20 +60,18 @@ def is_clock(cell: str) -> bool:
     return bool(_CLOCK.fullmatch(cell) and re.search(r"(?i)[:hm]|\.\d\d\.", cell))
 
 
-def plain_iso_times(cells: pd.Series) -> pd.Series | None:
-    """Parse the commonest spelling at pandas's speed, or return None if any cell departs."""
-    first = cells.iloc[0]
-    if not (isinstance(first, str) and _NAIVE_ISO.fullmatch(first)):
-        return None
-    fields = ["%Y-%m-%d", first[10:11] + "%H:%M", ":%S", ".%f"]
-    spelling = "".join(fields[: 1 + first.count(":") + first.count(".")])
-    times = pd.to_datetime(cells, format=spelling, errors="coerce")
-    # pandas takes "now" and "today" for times under any format.
-    return None if times.hasnans or cells.isin(["now", "today"]).any() else times
+def is_iso(cell: str) -> bool:
+    """Whether the cell is an ISO 8601 time with no offset."""
+    return bool(_ISO.fullmatch(cell))
 
 
 def to_times(cells: pd.Series, dayfirst: bool | None) -> pd.Series:
     """Convert a column of text. Times with an offset come out in UTC."""
+    if cells.str.fullmatch(_ISO_WITH_OFFSET, na=False).all():  # Common, and quick in pandas.
+        times = pd.to_datetime(cells, format="ISO8601", errors="coerce", utc=True)
+        if not times.hasnans:
+            return times
+
     matches = map_distinct(cells, _TIME.fullmatch)
     refuse_any(cells, cells.notna() & matches.isna(), _NOT_A_TIME)
     parts = pd.DataFrame(
@@ -108,14 +107,9 @@ def formatted_times(cells: pd.Series, time_format: str) -> pd.Series:
         seconds = (numbers - 25569) * 86400 if excel else numbers / _EPOCH_UNITS[time_format]
         ticks = (seconds.round() if excel else seconds).where(seconds.abs() < 9e9) * 10**6
         times = pd.to_datetime(ticks.round(), unit="us", utc=not excel)
-    elif "%" in time_format:
+    else:
         aware = "%z" in time_format.lower()
         times = pd.to_datetime(cells.astype(str), format=time_format, errors="coerce", utc=aware)
-    else:
-        raise ValueError(
-            "time_format must be a format such as '%d/%m/%Y', or 's', 'ms', 'us', 'ns' or "
-            f"'excel'. Received {time_format!r}."
-        )
     advice = "Mend it, or pass another time_format= or time=."
     refuse_any(cells, times.isna(), f"does not fit the format {time_format!r}. {advice}")
     return times

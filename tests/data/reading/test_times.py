@@ -88,6 +88,24 @@ def test_time_format(read, cell, time_format, expected):
     assert list(frame.index) == [pd.Timestamp(expected)]
 
 
+@pytest.mark.parametrize(
+    ("usual", "odd"),
+    [
+        ("2024-01-01 00:00", "2024-01-02 00:00Z"),
+        ("2024-01-01 00:00Z", "2024-01-02 00:00"),
+        ("2024-01-01", "today"),
+        ("2024-01-01", "2024-01-32"),
+    ],
+)
+def test_an_odd_time_far_down_is_named(refusal, usual, odd):
+    assert "Line 602" in refusal(table([usual] * 600 + [odd, usual]))
+
+
+def test_an_offset_that_changes_far_down(read):
+    frame = read(table(["2024-03-31 00:00+00:00"] * 600 + ["2024-03-31 02:00+01:00"]))
+    assert stamps(frame)[-2:] == ["2024-03-31 00:00:00+00:00", "2024-03-31 01:00:00+00:00"]
+
+
 def test_offsets_across_a_clock_change(read):
     content = table(["2024-10-27 02:30+02:00", "2024-10-27 02:30+01:00"])
     assert stamps(read(content)) == ["2024-10-27 00:30:00+00:00", "2024-10-27 01:30:00+00:00"]
