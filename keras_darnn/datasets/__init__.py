@@ -1,0 +1,6 @@
+"""Real data to try the package on."""
+
+from keras_darnn.datasets.sml2010 import SML2010_DRIVERS, SML2010_TARGET, load_sml2010
+from keras_darnn.datasets.weather import load_weather
+
+__all__ = ["SML2010_DRIVERS", "SML2010_TARGET", "load_sml2010", "load_weather"]

@@ -1,0 +1,96 @@
+"""SML2010: sensors in a house, every 15 minutes (UCI Machine Learning Repository, CC BY 4.0)."""
+
+import hashlib
+import http.client
+import io
+import os
+import urllib.request
+import zipfile
+from pathlib import Path
+
+import pandas as pd
+
+from keras_darnn._files import replacing
+from keras_darnn.data.reading import read_table
+
+URL = "https://archive.ics.uci.edu/static/public/274/sml2010.zip"
+SHA256 = {
+    "NEW-DATA-1.T15.txt": "bd5a4c4f1f6a0652258179c9963fb5c90885eedee4a981617898c18d6b5c4541",
+    "NEW-DATA-2.T15.txt": "1c008643381903a51557a0599cbd7706ae71b07f2d449d165b17f13b6e12a97e",
+}
+
+SML2010_TARGET = "4:Temperature_Habitacion_Sensor"
+# The paper counts 16 drivers without naming them. These are inferred from that count.
+SML2010_DRIVERS = (
+    "3:Temperature_Comedor_Sensor",
+    "5:Weather_Temperature",
+    "6:CO2_Comedor_Sensor",
+    "7:CO2_Habitacion_Sensor",
+    "8:Humedad_Comedor_Sensor",
+    "9:Humedad_Habitacion_Sensor",
+    "10:Lighting_Comedor_Sensor",
+    "11:Lighting_Habitacion_Sensor",
+    "13:Meteo_Exterior_Crepusculo",
+    "14:Meteo_Exterior_Viento",
+    "15:Meteo_Exterior_Sol_Oest",
+    "16:Meteo_Exterior_Sol_Est",
+    "17:Meteo_Exterior_Sol_Sud",
+    "18:Meteo_Exterior_Piranometro",
+    "22:Temperature_Exterior_Sensor",
+    "23:Humedad_Exterior_Sensor",
+)
+
+
+def load_sml2010(folder: str | os.PathLike[str] | None = None, *, url: str = URL) -> pd.DataFrame:
+    """Both SML2010 files as one frame of 4,137 rows, indexed by time, with a week between them.
+
+    Args:
+        folder: Where the two files are, directly or in a subfolder `sml2010`. The default is
+            `KERAS_DARNN_DATA`, or else `~/.keras/datasets`. Files that are not there are
+            downloaded, checked and kept there.
+        url: The archive to download.
+    """
+    cache = Path(os.environ.get("KERAS_HOME", "~/.keras")) / "datasets"
+    root = Path(folder or os.environ.get("KERAS_DARNN_DATA") or cache).expanduser()
+    home = root if _has_files(root) else root / "sml2010"
+    if not _has_files(home):
+        _download(url, home)
+    for name in SHA256:
+        _check(name, (home / name).read_bytes(), f"Delete {home / name} to have it fetched again.")
+    return pd.concat(read_table(home / name, dayfirst=True) for name in SHA256)
+
+
+def _has_files(folder: Path) -> bool:
+    return all((folder / name).is_file() for name in SHA256)
+
+
+def _check(name: str, content: bytes, advice: str) -> None:
+    if (digest := hashlib.sha256(content).hexdigest()) != SHA256[name]:
+        raise OSError(f"{name} should have SHA-256 {SHA256[name]}, but has {digest}. {advice}")
+
+
+def _download(url: str, folder: Path) -> None:
+    advice = f"Fetch {url} and put {' and '.join(SHA256)} from it in {folder}."
+    try:
+        with urllib.request.urlopen(url, timeout=30) as response:
+            files = _unzip(response.read())
+    except (OSError, http.client.HTTPException, zipfile.BadZipFile) as error:
+        raise OSError(f"Could not download SML2010 ({error}). {advice}") from error
+    for name in SHA256:
+        if name not in files:
+            raise OSError(f"The download holds no {name}. {advice}")
+        _check(name, files[name], advice)
+    folder.mkdir(parents=True, exist_ok=True)
+    for name in SHA256:
+        with replacing(folder / name) as temporary:
+            temporary.write_bytes(files[name])
+
+
+def _unzip(content: bytes) -> dict[str, bytes]:
+    """Every file by its base name, those in nested archives included."""
+    files = {}
+    with zipfile.ZipFile(io.BytesIO(content)) as archive:
+        for name in archive.namelist():
+            member = archive.read(name)
+            files |= _unzip(member) if name.endswith(".zip") else {Path(name).name: member}
+    return files

@@ -1,0 +1,132 @@
+"""The paper's model and its training set-up."""
+
+from typing import Any, Self
+
+import keras
+import numpy as np
+from keras import ops
+
+from keras_darnn._validation import check_size, resolve_history_steps
+from keras_darnn.layers import DARNNLayer
+from keras_darnn.layers.loop import Tensor
+from keras_darnn.layers.scoring import full_precision
+from keras_darnn.pace import PacedModel
+
+
+def paper_optimizer(learning_rate: float = 0.001) -> keras.optimizers.Optimizer:
+    """Adam, its learning rate multiplied by 0.9 every 10,000 steps."""
+    schedule = keras.optimizers.schedules.ExponentialDecay(learning_rate, 10_000, 0.9, staircase=True)
+    return keras.optimizers.Adam(schedule)
+
+
+@keras.saving.register_keras_serializable(package="keras_darnn")
+class DARNN(PacedModel):
+    """The dual-stage attention recurrent network of Qin et al. (2017), as a functional model.
+
+    Args:
+        window: Time steps of the drivers, `T`.
+        n_drivers: Number of driving series, `n`.
+        encoder_units: Size `m` of the encoder's states.
+        decoder_units: Size `p` of the decoder's states.
+        n_targets: Number of series to predict.
+        history_steps: Time steps of the target's history. Defaults to `window - 1`.
+        horizon: If given, the number of steps to predict at once.
+        name: The model's name.
+        trainable: Whether training changes the weights.
+        dtype: A dtype or dtype policy. The output is at least float32.
+        **layer_options: Given to `DARNNLayer`, such as `scoring`, `dropout` or `unroll`.
+
+    Input shape:
+        `[drivers (batch, window, n_drivers), history (batch, history_steps, n_targets)]`, or a
+        dict with the keys `"drivers"` and `"history"`.
+
+    Output shape:
+        `(batch, n_targets)`, or `(batch, horizon, n_targets)` with a horizon.
+
+    Example:
+        >>> model = DARNN(window=10, n_drivers=81)
+        >>> model.compile()
+        >>> model.count_params()
+        76401
+    """
+
+    def __init__(
+        self,
+        window: int,
+        n_drivers: int,
+        *,
+        encoder_units: int = 64,
+        decoder_units: int = 64,
+        n_targets: int = 1,
+        history_steps: int | None = None,
+        horizon: int | None = None,
+        name: str | None = None,
+        trainable: bool = True,
+        dtype: Any = None,
+        **layer_options: Any,
+    ) -> None:
+        history_steps = resolve_history_steps(window, history_steps)
+        n_drivers, n_targets = check_size("n_drivers", n_drivers), check_size("n_targets", n_targets)
+        horizon = None if horizon is None else check_size("horizon", horizon)
+        if fixed := {"return_attention", "target_columns"} & layer_options.keys():
+            raise ValueError(
+                f"DARNN has two inputs and one output, and takes no {sorted(fixed)}. "
+                "Use `model.attention(...)`, or DARNNLayer in a model of your own."
+            )
+
+        layer = DARNNLayer(
+            encoder_units, decoder_units, return_attention=True, dtype=dtype, name="darnn", **layer_options
+        )
+        exact = full_precision(layer.compute_dtype)
+        drivers = keras.Input((int(window), n_drivers), dtype=exact, name="drivers")
+        history = keras.Input((history_steps, n_targets), dtype=exact, name="history")
+        summary, _, _ = layer([drivers, history])
+        output = keras.layers.Dense(  # v_y and b_v of (22)
+            (horizon or 1) * n_targets, **layer.weight_options("kernel", "bias"), dtype=exact, name="output"
+        )(summary)
+        if horizon is not None:
+            output = keras.layers.Reshape((horizon, n_targets), dtype=exact, name="steps")(output)
+
+        super().__init__(inputs=[drivers, history], outputs=output, name=name)
+        self.dtype_policy = layer.dtype_policy
+        self.trainable = trainable
+        self.window, self.n_drivers, self.n_targets = int(window), n_drivers, n_targets
+        self.history_steps, self.horizon = history_steps, horizon
+
+    def compile(self, optimizer: Any = "auto", loss: Any = "mse", *args: Any, **kwargs: Any) -> None:
+        """As `keras.Model.compile`, with the paper's optimizer and loss as the defaults.
+
+        The paper's learning rate is a schedule, which `ReduceLROnPlateau` cannot change. To use
+        that callback, pass an optimizer with a plain rate, such as `optimizer="adam"`.
+        """
+        super().compile(paper_optimizer() if optimizer == "auto" else optimizer, loss, *args, **kwargs)
+
+    def compute_loss(self, x: Any = None, y: Any = None, y_pred: Any = None, *args: Any, **kwargs: Any) -> Any:
+        return super().compute_loss(x, self._align(y), y_pred, *args, **kwargs)
+
+    def compute_metrics(self, x: Any, y: Any, y_pred: Any, sample_weight: Any = None) -> Any:
+        return super().compute_metrics(x, self._align(y), y_pred, sample_weight)
+
+    def _align(self, y: Tensor) -> Tensor:
+        """Restore axes of length one that the labels leave out, lest they be broadcast."""
+        shape = self.output_shape[1:]
+        if y is None or len(y.shape) > len(shape) or None in y.shape[1:]:
+            return y
+        return ops.reshape(y, (-1, *shape)) if np.prod(y.shape[1:]) == np.prod(shape) else y
+
+    def get_config(self) -> dict[str, Any]:
+        config = self.darnn.get_config()
+        del config["return_attention"], config["target_columns"]
+        return config | {
+            "window": self.window,
+            "n_drivers": self.n_drivers,
+            "n_targets": self.n_targets,
+            "history_steps": self.history_steps,
+            "horizon": self.horizon,
+            "name": self.name,
+            "trainable": self.trainable,
+        }
+
+    @classmethod
+    def from_config(cls, config: dict[str, Any], custom_objects: Any = None) -> Self:
+        return cls(**config)
