@@ -1,0 +1,46 @@
+"""The dual-stage attention recurrent network (DA-RNN) of Qin et al. (2017) for Keras 3."""
+
+from typing import TYPE_CHECKING, Any
+
+from keras_darnn import _keras  # noqa: F401  (first, to explain a missing or old Keras)
+
+# isort: split
+from keras_darnn import datasets
+from keras_darnn.data.notes import DataWarning
+from keras_darnn.data.reading import read_table
+from keras_darnn.data.windows import make_windows
+from keras_darnn.forecasting.explanation import Explanation
+from keras_darnn.forecasting.forecaster import Forecaster
+from keras_darnn.forecasting.network import AttentionGate, Mimic, Stationary
+from keras_darnn.layers import DARNNLayer, InputAttention, TemporalAttention
+from keras_darnn.model import DARNN
+
+if TYPE_CHECKING:
+    from keras_darnn.tuning import DARNNHyperModel as DARNNHyperModel
+
+__version__ = "0.1.0"
+
+# `DARNNHyperModel` is left out, so that `import *` works without the `tune` extra.
+__all__ = [
+    "DARNN",
+    "AttentionGate",
+    "DARNNLayer",
+    "DataWarning",
+    "Explanation",
+    "Forecaster",
+    "InputAttention",
+    "Mimic",
+    "Stationary",
+    "TemporalAttention",
+    "datasets",
+    "make_windows",
+    "read_table",
+]
+
+
+def __getattr__(name: str) -> Any:
+    if name == "DARNNHyperModel":
+        from keras_darnn.tuning import DARNNHyperModel
+
+        return DARNNHyperModel
+    raise AttributeError(f"module 'keras_darnn' has no attribute {name!r}")

@@ -15,7 +15,9 @@ from keras_darnn.pace import PacedModel
 
 def paper_optimizer(learning_rate: float = 0.001) -> keras.optimizers.Optimizer:
     """Adam, its learning rate multiplied by 0.9 every 10,000 steps."""
-    schedule = keras.optimizers.schedules.ExponentialDecay(learning_rate, 10_000, 0.9, staircase=True)
+    schedule = keras.optimizers.schedules.ExponentialDecay(
+        learning_rate, 10_000, 0.9, staircase=True
+    )
     return keras.optimizers.Adam(schedule)
 
 
@@ -66,7 +68,10 @@ class DARNN(PacedModel):
         **layer_options: Any,
     ) -> None:
         history_steps = resolve_history_steps(window, history_steps)
-        n_drivers, n_targets = check_size("n_drivers", n_drivers), check_size("n_targets", n_targets)
+        n_drivers, n_targets = (
+            check_size("n_drivers", n_drivers),
+            check_size("n_targets", n_targets),
+        )
         horizon = None if horizon is None else check_size("horizon", horizon)
         if fixed := {"return_attention", "target_columns"} & layer_options.keys():
             raise ValueError(
@@ -75,14 +80,22 @@ class DARNN(PacedModel):
             )
 
         layer = DARNNLayer(
-            encoder_units, decoder_units, return_attention=True, dtype=dtype, name="darnn", **layer_options
+            encoder_units,
+            decoder_units,
+            return_attention=True,
+            dtype=dtype,
+            name="darnn",
+            **layer_options,
         )
         exact = full_precision(layer.compute_dtype)
         drivers = keras.Input((int(window), n_drivers), dtype=exact, name="drivers")
         history = keras.Input((history_steps, n_targets), dtype=exact, name="history")
         summary, _, _ = layer([drivers, history])
         output = keras.layers.Dense(  # v_y and b_v of (22)
-            (horizon or 1) * n_targets, **layer.weight_options("kernel", "bias"), dtype=exact, name="output"
+            (horizon or 1) * n_targets,
+            **layer.weight_options("kernel", "bias"),
+            dtype=exact,
+            name="output",
         )(summary)
         if horizon is not None:
             output = keras.layers.Reshape((horizon, n_targets), dtype=exact, name="steps")(output)
@@ -93,15 +106,21 @@ class DARNN(PacedModel):
         self.window, self.n_drivers, self.n_targets = int(window), n_drivers, n_targets
         self.history_steps, self.horizon = history_steps, horizon
 
-    def compile(self, optimizer: Any = "auto", loss: Any = "mse", *args: Any, **kwargs: Any) -> None:
+    def compile(
+        self, optimizer: Any = "auto", loss: Any = "mse", *args: Any, **kwargs: Any
+    ) -> None:
         """As `keras.Model.compile`, with the paper's optimizer and loss as the defaults.
 
         The paper's learning rate is a schedule, which `ReduceLROnPlateau` cannot change. To use
         that callback, pass an optimizer with a plain rate, such as `optimizer="adam"`.
         """
-        super().compile(paper_optimizer() if optimizer == "auto" else optimizer, loss, *args, **kwargs)
+        super().compile(
+            paper_optimizer() if optimizer == "auto" else optimizer, loss, *args, **kwargs
+        )
 
-    def compute_loss(self, x: Any = None, y: Any = None, y_pred: Any = None, *args: Any, **kwargs: Any) -> Any:
+    def compute_loss(
+        self, x: Any = None, y: Any = None, y_pred: Any = None, *args: Any, **kwargs: Any
+    ) -> Any:
         return super().compute_loss(x, self._align(y), y_pred, *args, **kwargs)
 
     def compute_metrics(self, x: Any, y: Any, y_pred: Any, sample_weight: Any = None) -> Any:

@@ -53,7 +53,11 @@ class PacedModel(keras.Model):
         return alpha, beta
 
     def compile(
-        self, *args: Any, jit_compile: Any = "auto", steps_per_execution: Any = "auto", **kwargs: Any
+        self,
+        *args: Any,
+        jit_compile: Any = "auto",
+        steps_per_execution: Any = "auto",
+        **kwargs: Any,
     ) -> None:
         self._pace = _Pace(jit_compile == "auto", steps_per_execution == "auto")
         steps = 1 if self._pace.auto_steps else steps_per_execution
@@ -67,6 +71,12 @@ class PacedModel(keras.Model):
         if config and self._pace.auto_steps:
             config["steps_per_execution"] = "auto"
         return config
+
+    def compile_from_config(self, config: dict[str, Any]) -> None:
+        """Keras leaves this to any model that has its own `compile`."""
+        self.compile(**keras.saving.deserialize_keras_object(config))
+        if self.optimizer is not None:
+            self.optimizer.build(self.trainable_variables)
 
     def fit(
         self,
@@ -105,7 +115,9 @@ class PacedModel(keras.Model):
         from tensorflow.python.framework.config import is_op_determinism_enabled
 
         # Keras refuses XLA across replicas, and where determinism is asked for.
-        return self.distribute_strategy.num_replicas_in_sync == 1 and not is_op_determinism_enabled()
+        return (
+            self.distribute_strategy.num_replicas_in_sync == 1 and not is_op_determinism_enabled()
+        )
 
     @contextmanager
     def _grouping_steps(self, allowed: bool) -> Iterator[None]:
@@ -141,7 +153,8 @@ def _count_windows(x: Any, batch_size: int | None, steps: int | None) -> int:
 def _watch_batches(callbacks: Sequence[keras.callbacks.Callback] | None) -> bool:
     """Whether any callback needs to see every single training batch."""
     return isinstance(callbacks, keras.callbacks.CallbackList) or any(
-        getattr(getattr(callback, hook), "__func__", None) is not getattr(keras.callbacks.Callback, hook)
+        getattr(getattr(callback, hook), "__func__", None)
+        is not getattr(keras.callbacks.Callback, hook)
         for callback in keras.tree.flatten(callbacks or [])
         for hook in _BATCH_HOOKS
     )

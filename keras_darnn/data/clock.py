@@ -46,7 +46,7 @@ class Clock:
             if anchor or dates.day.nunique() == 1 or (days % _typical(days)).any():
                 return cls("month", _typical(spacings(cls("month"))), anchor=anchor)
         if _typical(days) == 1 and days.sum() >= 7:
-            counts = np.bincount(times.dayofweek, minlength=7)
+            counts = np.bincount(times.day_of_week, minlength=7)
             return cls("day", 1, "".join("1" if n > counts.max() / 10 else "0" for n in counts))
         return cls("day", _typical(days))
 
@@ -55,7 +55,7 @@ class Clock:
         if not isinstance(times, pd.DatetimeIndex):
             ordinals = times.to_numpy()
         elif self.unit == "nanosecond":
-            return np.diff(times.values) / np.timedelta64(1, "ns") / self.size
+            return np.diff(instants(times)) / np.timedelta64(1, "ns") / self.size
         elif self.unit == "day":
             dates = times.tz_localize(None).to_numpy().astype("datetime64[D]")
             ordinals = np.busday_count(np.datetime64(0, "D"), dates, weekmask=self.weekmask)
@@ -79,7 +79,15 @@ class Clock:
     def _offset(self, count: int) -> Any:
         if self.unit == "day":
             return pd.offsets.CustomBusinessDay(count, weekmask=self.weekmask)
-        return getattr(pd.offsets, self.anchor)(count) if self.anchor else pd.DateOffset(months=count)
+        return (
+            getattr(pd.offsets, self.anchor)(count) if self.anchor else pd.DateOffset(months=count)
+        )
+
+
+def instants(times: pd.Index) -> np.ndarray:
+    """Times as a plain array, in UTC if they have a zone."""
+    is_zoned = isinstance(times, pd.DatetimeIndex) and times.tz is not None
+    return (pd.DatetimeIndex(times).tz_convert(None) if is_zoned else times).to_numpy()
 
 
 def _typical(spacings: np.ndarray) -> float:

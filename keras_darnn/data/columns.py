@@ -30,9 +30,14 @@ class Column:
         """Return `(rows, width)` floats, with NaN where a cell is missing."""
         if self.categories is None:
             return _numbers(cells)[:, None]
-        codes, missing = pd.Index(self.categories).get_indexer(_text(cells)), cells.isna().to_numpy()
+        codes, missing = (
+            pd.Index(self.categories).get_indexer(_text(cells)),
+            cells.isna().to_numpy(),
+        )
         if (unseen := (codes < 0) & ~missing).any():
-            notes.add("read categories unseen in training as none of the others", self.name, unseen.sum())
+            notes.add(
+                "read categories unseen in training as none of the others", self.name, unseen.sum()
+            )
         return np.where(missing[:, None], np.nan, codes[:, None] == np.arange(self.width))
 
 
@@ -53,7 +58,9 @@ def resolve_roles(
     for role, names in given:
         for name in (lookup(frame, name).name for name in names):
             if roles.get(name) == "target":
-                raise ValueError(f"Column {name!r} is a target, and cannot be listed again as {role}.")
+                raise ValueError(
+                    f"Column {name!r} is a target, and cannot be listed again as {role}."
+                )
             roles[name] = role
     if drivers is None:
         taken = {*roles, *(lookup(frame, key).name for key in keys if key is not None)}

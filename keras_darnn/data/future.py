@@ -19,7 +19,9 @@ def latest_windows(
     rows = schema.sort(frame)
     windows = _last_windows(schema.read(rows, notes), notes)
     table, geometry = windows.table, windows.geometry
-    steps = [schema.clock.shift(table.times[windows.origins], k + 1) for k in range(geometry.horizon)]
+    steps = [
+        schema.clock.shift(table.times[windows.origins], k + 1) for k in range(geometry.horizon)
+    ]
     by_window = np.arange(len(windows) * geometry.horizon).reshape(geometry.horizon, -1).T.ravel()
     times = steps[0].append(steps[1:])[by_window]
 
@@ -37,7 +39,9 @@ def latest_windows(
 def _last_windows(windows: Windows, notes: Notes) -> Windows:
     table, window = windows.table, windows.geometry.window
     last = last_of_each(table.series, table.observed)
-    available = np.where(last < 0, 0, last - np.searchsorted(table.stretch, table.stretch[last]) + 1)
+    available = np.where(
+        last < 0, 0, last - np.searchsorted(table.stretch, table.stretch[last]) + 1
+    )
     if available.max() < window:
         raise ValueError(
             f"Too few rows: a forecast reads the last {window} rows up to the last observed target, "
@@ -66,15 +70,21 @@ def _known_values(
         steps = pd.Index(np.arange(len(times)) % schema.request.horizon)
         sources.insert(0, (_sort_future(schema, future), steps if counted else times))
     for source, wanted in sources:
-        found = _keys(source.series_names[source.series], source.times).get_indexer(_keys(series, wanted))
-        encoded = np.hstack([column.encode(source.column(column.name), notes) for column in columns])
+        found = _keys(source.series_names[source.series], source.times).get_indexer(
+            _keys(series, wanted)
+        )
+        encoded = np.hstack(
+            [column.encode(source.column(column.name), notes) for column in columns]
+        )
         values = np.where(np.isnan(values) & (found >= 0)[:, None], encoded[found], values)
 
     absent = np.isnan(values)
     if absent.any():
         channels = np.flatnonzero(absent.any(axis=0)) + schema.geometry.first_known
         names = list(dict.fromkeys(repr(schema.channel_columns[channel]) for channel in channels))
-        needed = [f"{times[i]}{describe_series(series[i])}" for i in np.flatnonzero(absent.any(axis=1))]
+        needed = [
+            f"{times[i]}{describe_series(series[i])}" for i in np.flatnonzero(absent.any(axis=1))
+        ]
         raise ValueError(
             f"The known columns {shorten(names)} need future values at these times: "
             f"{shorten(needed, 24)}. Pass them as `future`, or as last rows with an empty target."

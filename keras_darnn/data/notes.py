@@ -19,7 +19,10 @@ class Notes:
         if (action, subject) in self._told:
             return
         self._told.add((action, subject))
-        parts = [None if subject is None else f"'{subject}'", None if count is None else f"×{count}"]
+        parts = [
+            None if subject is None else f"'{subject}'",
+            None if count is None else f"×{count}",
+        ]
         self._pending.setdefault(action, []).append(" ".join(part for part in parts if part))
 
     def tell(self) -> None:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from keras_darnn.data.clock import instants
 from keras_darnn.data.names import find_column
 
 
@@ -44,7 +45,7 @@ def sort_rows(frame: Any, time: Hashable, series: Hashable, *, timed: bool | Non
             raise ValueError(f"Column {series!r} names no series at row {np.argmax(codes < 0)}.")
 
     times = _read_times(frame, time, timed)
-    keys = [codes] if times is None else [times.values, codes]
+    keys = [codes] if times is None else [instants(times), codes]
     order = np.lexsort(keys)
     codes = codes[order]
     position = np.arange(len(frame)) - np.searchsorted(codes, codes)

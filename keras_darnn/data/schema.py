@@ -40,7 +40,12 @@ class Schema:
 
     @classmethod
     def fit(
-        cls, request: Request, frame: pd.DataFrame, validation: Any, notes: Notes
+        cls,
+        request: Request,
+        frame: pd.DataFrame,
+        validation: Any,
+        notes: Notes,
+        longest_window: int = 1,
     ) -> tuple[Self, Windows, Windows]:
         """Learn from the training rows. Return the schema, and training and validation windows."""
         rows = sort_rows(frame, request.time, request.series)
@@ -53,16 +58,16 @@ class Schema:
         is_training = table.position < cut[table.series]
         schema = cls(request, columns, clock, Scaling.fit(table, is_training))
 
-        windows = schema._windows(table, notes)
-        labelled = np.cumsum(table.observed)
-        windows = windows[labelled[windows.origins + request.horizon] > labelled[windows.origins]]
+        windows = schema._windows(table, notes).labelled()
         training = windows[is_training[windows.origins + request.horizon]]
-        held_out = windows[~is_training[windows.origins + 1]]
+        longest_window = max(longest_window, request.window)
+        shared = np.isin(windows.origins, table.origins(longest_window, request.horizon))
+        held_out = windows[shared & ~is_training[windows.origins + 1]]
         if len(training) < 2 or len(held_out) < 1:
             raise ValueError(
                 f"Too few rows: {len(frame)} rows give {len(training)} training and {len(held_out)} "
                 f"validation windows, and at least 2 and 1 are needed. A window takes "
-                f"{request.window} + {request.horizon} rows without a long gap. Add rows, shorten "
+                f"{longest_window} + {request.horizon} rows without a long gap. Add rows, shorten "
                 "`window` or `horizon`, or change `validation`."
             )
         return schema, training, held_out
@@ -133,7 +138,9 @@ def _as_time(start: Any, times: pd.Index) -> Any:
     if not isinstance(times, pd.DatetimeIndex):
         if isinstance(start, numbers.Real):
             return start
-        raise ValueError(f"The frame has no dates, so `start` must be a row position. Received: {start!r}")
+        raise ValueError(
+            f"The frame has no dates, so `start` must be a row position. Received: {start!r}"
+        )
     try:
         time = pd.Timestamp(str(start)) if not isinstance(start, numbers.Real) else None
     except ValueError:
@@ -158,5 +165,7 @@ def _training_rows(rows: Rows, targets: Sequence[Hashable], validation: Any) -> 
             f"Received: {validation!r}"
         )
     if lengths.any() and cut.max() < 1:
-        raise ValueError(f"Too few rows: validation={validation} leaves none of {lengths.max()} for training.")
+        raise ValueError(
+            f"Too few rows: validation={validation} leaves none of {lengths.max()} for training."
+        )
     return cut

@@ -62,7 +62,11 @@ def build_table(
             labels.append(block)
         if missing := _count_missing(encoded, column, rows.series):
             action = "filled missing values from the past"
-            notes.add(action + (", but not as labels" if column.role == "target" else ""), column.name, missing)
+            notes.add(
+                action + (", but not as labels" if column.role == "target" else ""),
+                column.name,
+                missing,
+            )
         last_seen = _last_true(~np.isnan(block[:, 0]) | is_first)
         values[:, channel : channel + column.width] = block[last_seen]
         channel += column.width
@@ -111,7 +115,9 @@ def _last_true(flags: np.ndarray) -> np.ndarray:
     return np.maximum.accumulate(np.where(flags, np.arange(len(flags)), 0))
 
 
-def _with_added_times(times: pd.Index, added: np.ndarray, slots: np.ndarray, clock: Clock) -> pd.Index:
+def _with_added_times(
+    times: pd.Index, added: np.ndarray, slots: np.ndarray, clock: Clock
+) -> pd.Index:
     places = [slots]
     before_gaps = times
     for step in range(1, added.max() + 1):

@@ -60,7 +60,9 @@ def make_windows(
 def _as_columns(name: str, values: ArrayLike, dtype: Any) -> np.ndarray:
     array = np.asarray(values, dtype)
     if array.ndim not in (1, 2):
-        raise ValueError(f"`{name}` must be shaped (rows,) or (rows, columns). Received {array.shape}.")
+        raise ValueError(
+            f"`{name}` must be shaped (rows,) or (rows, columns). Received {array.shape}."
+        )
     if not np.isfinite(array).all():
         raise ValueError(
             f"`{name}` must be finite. Received NaN or infinity at row "
@@ -97,6 +99,13 @@ class Geometry:
         """The channels that the encoder attends to: the targets stand in if there are no others."""
         return slice(self.targets, None) if self.drivers + self.known else slice(0, None)
 
+    def past_targets(self, levels: Any) -> Any:
+        """The targets up to the origin of each window: `(windows, window, targets)`."""
+        return levels[:, : self.window, : self.targets]
+
+    def last_targets(self, levels: Any) -> Any:
+        return self.past_targets(levels)[:, -1:]
+
 
 @dataclass(frozen=True)
 class Windows:
@@ -118,6 +127,11 @@ class Windows:
     def label_rows(self) -> np.ndarray:
         return self.origins[:, None] + np.arange(1, self.geometry.horizon + 1)
 
+    def labelled(self) -> Self:
+        """Those with at least one observed label."""
+        count = np.cumsum(self.table.observed)
+        return self[count[self.origins + self.geometry.horizon] > count[self.origins]]
+
     def inputs(self) -> np.ndarray:
         """Levels `(windows, span, channels)`. After the origin, only known channels move."""
         window, first_known = self.geometry.window, self.geometry.first_known
@@ -136,6 +150,11 @@ class Windows:
         """Turn target levels `(..., windows, horizon, targets)` back into the data's units."""
         targets = (self.table.series[self.origins], None, slice(self.geometry.targets))
         return levels / self.scaling.gain[targets] + self.scaling.mean[targets]
+
+    def rmse(self, forecast: np.ndarray) -> float:
+        """The error of forecast levels in the data's units, over the labels that were observed."""
+        errors = self.to_units(forecast) - self.table.labels[self.label_rows]
+        return float(np.sqrt(np.nanmean(errors**2)))
 
     def chunks(self, numbers: int = 4_000_000) -> Iterator[Self]:
         """Split into parts whose inputs hold about so many numbers."""

@@ -45,7 +45,9 @@ def project(kernel: Tensor, x: Tensor) -> Tensor:
 
 def softmax(scores: Tensor, offsets: Tensor) -> Tensor:
     """A softmax over candidates, taken in at least float32."""
-    weights = ops.softmax(ops.cast(scores, offsets.dtype) + offsets, axis=-1)
+    logits = ops.cast(scores, offsets.dtype) + offsets
+    # Keras warns of a softmax over one candidate, but one driver is no mistake.
+    weights = 1 + 0 * logits if logits.shape[-1] == 1 else ops.softmax(logits, axis=-1)
     return ops.cast(weights, scores.dtype)
 
 

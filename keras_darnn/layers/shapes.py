@@ -12,7 +12,13 @@ def is_pair(shapes: Any) -> bool:
 
 def check_sequence(owner: str, name: str, shape: Any, built: Shape = (None, None, None)) -> None:
     """Require `(batch, time, features)`, with the sizes in `built` where that has them."""
-    if isinstance(shape, dict) or is_pair(shape) or len(shape) != 3 or not shape[2] or shape[1] == 0:
+    if (
+        isinstance(shape, dict)
+        or is_pair(shape)
+        or len(shape) != 3
+        or not shape[2]
+        or shape[1] == 0
+    ):
         raise ValueError(
             f"{owner} expects {name} as one tensor shaped (batch, time, features), with at least "
             f"one time step and a known number of features. Received input shape {shape}."

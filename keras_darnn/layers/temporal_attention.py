@@ -100,7 +100,9 @@ class TemporalAttention(Stage):
             from_history, history_mask = self._blank_history(states, states_mask)
         else:
             from_history = ops.matmul(zero_padding(history, history_mask), w_history)
-        feed = Feed(swap_time(from_history + self.b_tilde), swap_time(project(w_context, candidates)))
+        feed = Feed(
+            swap_time(from_history + self.b_tilde), swap_time(project(w_context, candidates))
+        )
         steps = self.run(attention, feed, history_mask, training)
 
         d, s = steps["h"][-1], steps["s"][-1]

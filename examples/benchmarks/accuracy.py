@@ -1,0 +1,123 @@
+"""Test RMSE on each task for the baselines and both recipes, and the paper's ablations.
+
+KERAS_DARNN_DATA=folder python examples/benchmarks/accuracy.py [--tasks ...] [--methods ...]
+"""
+
+import argparse
+import time
+
+import keras
+import numpy as np
+import pandas as pd
+from sklearn.ensemble import HistGradientBoostingRegressor
+from tasks import TASKS, Task
+
+from keras_darnn import Forecaster
+
+# The paper's names for its model with either attention taken out.
+ABLATIONS = {
+    "encoder-decoder": {"scoring": "none"},
+    "attention-rnn": {"input_scoring": "none"},
+    "input-attn-rnn": {"temporal_scoring": "none"},
+}
+# The bare model is given about as long as the default takes, or longer.
+PAPER_EPOCHS = {"sml2010": 150, "nasdaq-prefix": 40, "bike": 20, "etth1": 4, "planted": 40}
+
+
+def overall_rmse(scores: pd.DataFrame) -> pd.Series:
+    """By method, over all steps."""
+    return (scores["rmse"] ** 2).groupby(scores["method"]).mean() ** 0.5
+
+
+def default(name: str, task: Task, seed: int) -> dict[str, float]:
+    forecaster = Forecaster(**task.arguments, quantiles=[0.1, 0.9], seed=seed)
+    started = time.perf_counter()
+    forecaster.fit(task.seen, task.validation, verbose=0)
+    seconds = time.perf_counter() - started
+    scores = forecaster.evaluate(task.frame, task.test_start)
+    rmse = overall_rmse(scores)
+    if name == "planted":
+        explanation = forecaster.explain(task.frame, task.test_start)
+        print("  importance", explanation.importance.head(4).round(3).to_dict())
+        print("  attention", explanation.input_attention.mean().nlargest(4).round(3).to_dict())
+    return {
+        "last value": rmse["last value"],
+        "linear path": rmse["linear"],
+        "default": rmse["darnn"],
+        "default: 80% coverage": scores["coverage"].mean(),
+        "default: seconds": seconds,
+    }
+
+
+def paper(name: str, task: Task, seed: int, variant: str) -> dict[str, float]:
+    forecaster = Forecaster(
+        **task.arguments, recipe="paper", layer_options=ABLATIONS.get(variant), seed=seed
+    )
+    epochs = PAPER_EPOCHS[name]
+    forecaster.fit(task.seen, task.validation, epochs, verbose=0, patience=epochs)
+    return {variant: overall_rmse(forecaster.evaluate(task.frame, task.test_start))["darnn"]}
+
+
+def boosting(task: Task, seed: int) -> dict[str, float]:
+    """One model per step, of the change from the last value, stopped on the validation rows."""
+    target, known = task.frame[task.arguments["target"]], list(task.arguments.get("known", []))
+    window, horizon = task.arguments["window"], task.arguments.get("horizon", 1)
+    lags = range(min(window, 24))
+    parts = [task.frame, *(task.frame.diff().shift(lag) for lag in lags)]
+    parts += [target.shift(lag) for lag in range(1, window)]
+    parts += [part.shift(-1) for part in (task.frame[known], task.frame[known].diff())]
+    x = np.column_stack(parts)
+
+    origins = np.arange(window, len(target) - horizon)
+    train = origins[origins + horizon < task.train]
+    held = origins[(origins + 1 >= task.train) & (origins + horizon < task.test_start)]
+    test = origins[origins + 1 >= task.test_start]
+    errors = []
+    for step in range(1, horizon + 1):
+        y = (target.shift(-step) - target).to_numpy()
+        model = HistGradientBoostingRegressor(
+            max_iter=1000, max_features=0.5, early_stopping=True, random_state=seed
+        )
+        model.fit(x[train], y[train], X_val=x[held], y_val=y[held])
+        errors.append(model.predict(x[test]) - y[test])
+    return {"gradient boosting": float(np.sqrt(np.mean(np.square(errors))))}
+
+
+def measure(name: str, task: Task, method: str, seed: int) -> dict[str, float]:
+    keras.backend.clear_session()
+    if method == "default":
+        return default(name, task, seed)
+    return boosting(task, seed) if method == "boosting" else paper(name, task, seed, method)
+
+
+def main() -> None:
+    methods = ["default", "boosting", "paper", *ABLATIONS]
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--tasks", nargs="+", choices=list(TASKS), default=list(TASKS))
+    parser.add_argument("--methods", nargs="+", choices=methods, default=methods)
+    parser.add_argument("--seeds", nargs="+", type=int, default=[0, 1, 2])
+    arguments = parser.parse_args()
+
+    results = []
+    for name in arguments.tasks:
+        task = TASKS[name]()
+        for method in arguments.methods:
+            if method in ABLATIONS and name != "sml2010":
+                continue
+            for seed in arguments.seeds:
+                figures = measure(name, task, method, seed)
+                print(
+                    name,
+                    f"seed {seed}:",
+                    ", ".join(f"{k} {v:.4g}" for k, v in figures.items()),
+                    flush=True,
+                )
+                results += [(name, *figure) for figure in figures.items()]
+    table = pd.DataFrame(results, columns=["task", "figure", "value"]).groupby(
+        ["task", "figure"], sort=False
+    )
+    print(table["value"].agg(["mean", "min", "max"]).to_string(float_format="{:.4g}".format))
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,355 @@
+"""The public face of forecasting."""
+
+import inspect
+import numbers
+import os
+import random
+from collections.abc import Hashable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import TYPE_CHECKING, Any, Self
+
+import keras
+import pandas as pd
+
+from keras_darnn import plots
+from keras_darnn._validation import check_choice, check_rate, check_size
+from keras_darnn.data.future import latest_windows
+from keras_darnn.data.notes import Notes
+from keras_darnn.data.schema import Request, Schema, starting_at
+from keras_darnn.data.windows import Windows
+from keras_darnn.forecasting import evaluation, saving
+from keras_darnn.forecasting.explanation import Explanation, explain
+from keras_darnn.forecasting.export import export
+from keras_darnn.forecasting.fitted import Fitted
+from keras_darnn.forecasting.recipes import RECIPES
+from keras_darnn.forecasting.training import train
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+class Forecaster:
+    """Forecasts columns of a DataFrame from their own past and from other columns.
+
+    Args:
+        target: The column to forecast, or a list of them.
+        drivers: Columns seen only as far as the target has been. `None` means every other usable
+            column, and `[]` none.
+        known: Columns whose values at the forecast steps are available, such as a calendar.
+        time: The column of times. Without it a `DatetimeIndex` is used if there is one, and
+            otherwise rows are consecutive steps.
+        series: The column that tells several series apart.
+        window: How many past rows a forecast reads.
+        horizon: How many steps are forecast, all at once.
+        quantiles: Levels to forecast too, such as `[0.1, 0.9]`.
+        units: The size of the encoder and the decoder, or a pair `(encoder, decoder)`.
+        recipe: `"default"`, or `"paper"` for the bare model on standardized levels.
+        seed: Makes `fit` repeatable.
+        dropout: The dropout of both attention layers.
+        learning_rate: Overrides the recipe's: 0.003 by default, and 0.001 in the paper.
+        max_gap: The longest run of absent steps that is filled in. No window crosses a longer one.
+        layer_options: More arguments for `DARNNLayer`, such as `{"input_scoring": "none"}`.
+
+    Attributes:
+        metadata: A dict of your own, saved with the forecaster as JSON.
+
+    Example:
+        >>> from keras_darnn import datasets
+        >>> weather = datasets.load_weather().iloc[:600]
+        >>> forecaster = Forecaster("temp", horizon=3).fit(weather, epochs=1, verbose=0)
+        >>> forecaster.predict(weather)["step"].tolist()
+        [1, 2, 3]
+    """
+
+    def __init__(
+        self,
+        target: Hashable | Sequence[Hashable],
+        *,
+        drivers: Hashable | Sequence[Hashable] | None = None,
+        known: Hashable | Sequence[Hashable] = (),
+        time: Hashable = None,
+        series: Hashable = None,
+        window: int = 10,
+        horizon: int = 1,
+        quantiles: Sequence[float] | None = None,
+        units: int | tuple[int, int] = 64,
+        recipe: str = "default",
+        seed: int | None = None,
+        dropout: float = 0.0,
+        learning_rate: float | None = None,
+        max_gap: int = 5,
+        layer_options: dict[str, Any] | None = None,
+    ) -> None:
+        if not _names(target):
+            raise ValueError(f"`target` must name at least one column. Received: {target!r}")
+        if learning_rate is not None and not (
+            isinstance(learning_rate, numbers.Real) and learning_rate > 0
+        ):
+            raise ValueError(
+                f"`learning_rate` must be a positive number. Received: {learning_rate!r}"
+            )
+        self.target = _names(target)
+        self.drivers = None if drivers is None else _names(drivers)
+        self.known = _names(known)
+        self.time = time
+        self.series = series
+        self.window = check_size("window", window)
+        self.horizon = check_size("horizon", horizon)
+        self.quantiles = _check_quantiles(quantiles)
+        self.units = _check_units(units)
+        self.recipe = check_choice("recipe", recipe, list(RECIPES))
+        self.seed = None if seed is None else check_size("seed", seed, minimum=0)
+        self.dropout = check_rate("dropout", dropout)
+        self.learning_rate = learning_rate
+        self.max_gap = check_size("max_gap", max_gap, minimum=0)
+        self.layer_options = dict(layer_options or {})
+        self.metadata: dict[str, Any] = {}
+        self._learned: Fitted | None = None
+        self._notes = Notes()
+
+    @property
+    def model(self) -> keras.Model:
+        """The Keras model inside. It works on scaled windows; `export` includes the scaling."""
+        return self._fitted.model
+
+    @property
+    def history(self) -> dict[str, list[float]]:
+        """The losses of each epoch of the last `fit`."""
+        return self._fitted.history
+
+    @property
+    def channels(self) -> list[tuple[Hashable, str | None]]:
+        """The `(column, category)` of each input channel of an exported model. Known come last."""
+        columns = self._fitted.schema.columns
+        return [
+            (column.name, category)
+            for column in columns
+            for category in column.categories or [None]
+        ]
+
+    def fit(
+        self,
+        frame: pd.DataFrame,
+        validation: float = 0.1,
+        epochs: int = 100,
+        verbose: Any = "auto",
+        *,
+        batch_size: int = 128,
+        patience: int | None = None,
+        callbacks: Sequence[keras.callbacks.Callback] | None = None,
+    ) -> Self:
+        """Train from scratch, and keep the weights of the best epoch.
+
+        Args:
+            frame: The data. It is not changed.
+            validation: The last fraction, or the number of last rows, of each series. They choose
+                the best epoch and calibrate the quantiles, and are not trained on.
+            epochs: The most epochs to train for.
+            verbose: As in `keras.Model.fit`.
+            batch_size: Windows per training step.
+            patience: Epochs without improvement before stopping. The default is 4 to 20, the more
+                the shorter an epoch is.
+            callbacks: Keras callbacks. The logs hold `loss`, `mse`, `val_loss` and `val_mse`.
+        """
+        self._notes = Notes()
+        options = {"epochs": epochs, "batch_size": batch_size, "patience": patience}
+        self._train(
+            *self._prepare(frame, validation, self._notes),
+            verbose=verbose,
+            callbacks=callbacks,
+            **options,
+        )
+        return self
+
+    def predict(self, frame: pd.DataFrame, future: pd.DataFrame | None = None) -> pd.DataFrame:
+        """Forecast the steps after the last observed target of each series.
+
+        The `known` columns at those steps come from `future`, or from last rows of `frame` whose
+        target is empty. Returns a long frame of `time`, `step`, `target` and `forecast`, then
+        `series` and the quantiles where they apply.
+        """
+        fitted = self._fitted
+        windows, levels, times = latest_windows(fitted.schema, frame, future, self._notes)
+        self._notes.tell()
+        return evaluation.long_frame(
+            fitted, windows, times, fitted.with_quantiles(levels), self.quantiles
+        )
+
+    def backtest(self, frame: pd.DataFrame, start: Any) -> pd.DataFrame:
+        """Return every forecast whose steps all lie at or after `start`, with the `actual` values.
+
+        `start` is a time, or a row position within each series in time order. A negative position
+        counts from the end.
+        """
+        return evaluation.backtest(
+            self._fitted, starting_at(self._read(frame), start), self.quantiles
+        )
+
+    def evaluate(self, frame: pd.DataFrame, start: Any) -> pd.DataFrame:
+        """Score `backtest(frame, start)` beside the baselines, by `target`, `step` and `method`.
+
+        The columns are `rmse`, `mae`, `mape` (in percent, over labels other than zero), `count`,
+        and the `coverage` of the outermost quantiles if there are two or more.
+        """
+        return evaluation.evaluate(self._fitted, starting_at(self._read(frame), start))
+
+    def explain(self, frame: pd.DataFrame, start: Any = 0) -> Explanation:
+        """Explain the forecasts of `backtest(frame, start)`."""
+        windows = self._read(frame)
+        return explain(
+            self._fitted, evaluation.require_labels(starting_at(windows, start)), windows
+        )
+
+    def plot_forecast(
+        self,
+        frame: pd.DataFrame,
+        start: Any,
+        *,
+        step: int = 1,
+        target: Hashable = None,
+        series: Any = None,
+    ) -> "Figure":
+        """Draw one step of the backtest with its band, the truth and the last-value baseline.
+
+        `target` and `series` default to the first of each.
+        """
+        windows = starting_at(self._read(frame), start)
+        return plots.plot_forecast(
+            evaluation.trace(self._fitted, windows, self.quantiles, step, target, series)
+        )
+
+    def plot_history(self) -> "Figure":
+        """Draw the learning curve."""
+        return plots.plot_history(self.history)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write one `.keras` file. An existing file is replaced only once the new one is whole."""
+        saving.save(path, self.get_config(), self.metadata, self._fitted)
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str]) -> Self:
+        """Open a file written by `save`, in Keras's safe mode."""
+        arguments, metadata, fitted = saving.load(path)
+        forecaster = cls(**arguments)
+        forecaster.metadata, forecaster._learned = metadata, fitted
+        return forecaster
+
+    def export(
+        self,
+        path: str | os.PathLike[str],
+        format: str = "tf_saved_model",
+        *,
+        series: Any = None,
+        dtype: str = "float32",
+    ) -> None:
+        """Export for serving, with the scaling inside.
+
+        The inputs are `past (batch, window, channels)` and, with known columns,
+        `future (batch, horizon, known channels)`: raw values in the order of `channels`. The output
+        is `(batch, horizon, targets)` in the data's units. With quantiles, a second axis holds the
+        forecast and then each quantile.
+
+        Args:
+            path: Where to write.
+            format: `"tf_saved_model"`, `"onnx"` or `"litert"` (TFLite with built-in ops only).
+            series: Whose scaling to include, if there are several series.
+            dtype: The type of the inputs and output. Large values with small moves need float64.
+        """
+        export(self._fitted, path, format, series, dtype)
+
+    def get_config(self) -> dict[str, Any]:
+        """The constructor's arguments."""
+        return {name: getattr(self, name) for name in _ARGUMENTS}
+
+    @property
+    def _fitted(self) -> Fitted:
+        if self._learned is None:
+            raise RuntimeError("This Forecaster is not fitted yet. Call `fit` or `load` first.")
+        return self._learned
+
+    def _read(self, frame: pd.DataFrame) -> Windows:
+        schema = self._fitted.schema
+        windows = schema.read(schema.sort(frame), self._notes)
+        self._notes.tell()
+        return windows
+
+    # `fit` comes in two halves because a tuner builds a model first and trains it later.
+
+    def _prepare(
+        self, frame: pd.DataFrame, validation: float, notes: Notes, longest_window: int = 1
+    ) -> tuple[Fitted, Windows, Windows]:
+        """Validation keeps to the forecasts that a window of `longest_window` rows can make too."""
+        request = Request(
+            self.target,
+            self.drivers,
+            self.known,
+            self.time,
+            self.series,
+            self.window,
+            self.horizon,
+            self.max_gap,
+        )
+        schema, training, held_out = Schema.fit(request, frame, validation, notes, longest_window)
+        notes.tell()
+        options = {"dropout": self.dropout, "dtype": None} | self.layer_options
+        with _seeded(self.seed):
+            recipe, model = RECIPES[self.recipe].fit(
+                training,
+                held_out,
+                encoder_units=self.units[0],
+                decoder_units=self.units[1],
+                **options,
+            )
+        recipe.compile(model, self.learning_rate)
+        return Fitted(schema, recipe, model), training, held_out
+
+    def _train(self, fitted: Fitted, training: Windows, held_out: Windows, **options: Any) -> None:
+        fitted.history = train(
+            fitted.model, fitted.recipe, training, held_out, seed=self.seed, **options
+        )
+        fitted.weigh_network(held_out)
+        self._adopt(fitted, training, held_out)
+
+    def _adopt(self, fitted: Fitted, training: Windows, held_out: Windows) -> None:
+        if self.quantiles:
+            fitted.calibrate(self.quantiles, training, held_out)
+        self._learned = fitted
+
+
+_ARGUMENTS = tuple(inspect.signature(Forecaster).parameters)
+
+
+@contextmanager
+def _seeded(seed: int | None) -> Iterator[None]:
+    """Seed the layers made inside. Keras draws their seeds from Python's `random`."""
+    if seed is None:
+        yield
+        return
+    state = random.getstate()
+    random.seed(seed)
+    try:
+        yield
+    finally:
+        random.setstate(state)
+
+
+def _names(names: Any) -> tuple[Hashable, ...]:
+    if names is None:
+        return ()
+    return tuple(names) if pd.api.types.is_list_like(names) else (names,)
+
+
+def _check_units(units: Any) -> tuple[int, int]:
+    pair = tuple(units) if isinstance(units, list | tuple) else (units, units)
+    if len(pair) != 2:
+        raise ValueError(
+            f"`units` must be one size, or the encoder's and the decoder's. Received: {units!r}"
+        )
+    return check_size("units", pair[0]), check_size("units", pair[1])
+
+
+def _check_quantiles(quantiles: Any) -> tuple[float, ...]:
+    levels = _names(quantiles)
+    if not all(isinstance(level, numbers.Real) and 0 < float(level) < 1 for level in levels):
+        raise ValueError(f"`quantiles` must lie strictly between 0 and 1. Received: {quantiles!r}")
+    return tuple(sorted({round(float(level), 10) for level in levels}))  # type: ignore[arg-type]

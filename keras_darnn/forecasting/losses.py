@@ -1,0 +1,23 @@
+"""Losses that skip missing labels, which are NaN."""
+
+import keras
+from keras import ops
+
+from keras_darnn.layers.loop import Tensor
+
+
+@keras.saving.register_keras_serializable(package="keras_darnn")
+def squared_error(y_true: Tensor, y_pred: Tensor) -> Tensor:
+    return ops.mean(ops.square(_errors(y_true, y_pred)), axis=(1, 2))
+
+
+@keras.saving.register_keras_serializable(package="keras_darnn")
+def huber_error(y_true: Tensor, y_pred: Tensor) -> Tensor:
+    """Squared up to the linear path's typical error, and linear beyond."""
+    size = ops.abs(_errors(y_true, y_pred))
+    inner = ops.minimum(size, 1.0)
+    return ops.mean(inner * (size - inner / 2), axis=(1, 2))
+
+
+def _errors(y_true: Tensor, y_pred: Tensor) -> Tensor:
+    return ops.where(ops.isnan(y_true), ops.zeros_like(y_pred), y_pred - y_true)

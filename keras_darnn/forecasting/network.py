@@ -1,0 +1,179 @@
+"""The default recipe's network: a linear path, and a DA-RNN that learns what it leaves.
+
+Everything here is a Keras layer, so that it can be reused in other models.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import keras
+import numpy as np
+from keras import layers, ops
+
+from keras_darnn.data.windows import Geometry
+from keras_darnn.forecasting.linear import LinearPath
+from keras_darnn.layers import DARNNLayer
+from keras_darnn.layers.loop import Tensor
+from keras_darnn.pace import PacedModel
+
+_RECENT_ROWS = 10
+_HEAD_UNITS = 128
+_MIMIC_WEIGHT = 0.03
+
+
+@keras.saving.register_keras_serializable(package="keras_darnn")
+class Stationary(layers.Layer):
+    """Picks each channel's changes if it trends, and its levels if it does not.
+
+    Takes standardized `[levels, changes]`, each `(batch, T, channels)`. Returns the picked series,
+    then the other ones, both clipped so that an outlier cannot throw a network off.
+
+    Args:
+        trending: For each channel, whether it trends.
+        limit: The largest magnitude passed on.
+    """
+
+    def __init__(self, trending: Sequence[bool], limit: float = 6.0, **kwargs: Any) -> None:
+        super().__init__(**kwargs)
+        self.trending = tuple(bool(flag) for flag in trending)
+        self.limit = limit
+
+    def call(self, inputs: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
+        levels, changes = (ops.clip(x, -self.limit, self.limit) for x in inputs)
+        trending = ops.convert_to_tensor(self.trending, levels.dtype)
+        swap = trending * (changes - levels)
+        return levels + swap, changes - swap
+
+    def get_config(self) -> dict[str, Any]:
+        return super().get_config() | {"trending": list(self.trending), "limit": self.limit}
+
+
+@keras.saving.register_keras_serializable(package="keras_darnn")
+class AttentionGate(layers.Layer):
+    """Weighs each driver by its mean input attention, for a path that goes around the encoder.
+
+    Takes `[drivers (batch, rows, n), attention (batch, T, n)]`, and returns `(batch, rows, n)`.
+    Ungated, such a path learns noise from the drivers that the attention has learned to ignore.
+    """
+
+    def call(self, inputs: Sequence[Tensor]) -> Tensor:
+        drivers, attention = inputs
+        return drivers * ops.mean(attention, axis=1, keepdims=True) * math.sqrt(drivers.shape[-1])
+
+
+@keras.saving.register_keras_serializable(package="keras_darnn")
+class Mimic(layers.Layer):
+    """Passes `x` of `[x, wanted]` on, and in training adds a loss for not foretelling `wanted`.
+
+    Args:
+        weight: The factor on the mean squared error of a linear map from `x` to `wanted`.
+    """
+
+    def __init__(self, weight: float, **kwargs: Any) -> None:
+        super().__init__(**kwargs)
+        self.weight = weight
+
+    def build(self, input_shape: Any) -> None:
+        x, wanted = input_shape
+        self.kernel = self.add_weight(name="kernel", shape=(x[-1], wanted[-1]))
+
+    def call(self, inputs: Sequence[Tensor], training: bool = False) -> Tensor:
+        x, wanted = inputs
+        if training:
+            self.add_loss(self.weight * ops.mean(ops.square(ops.matmul(x, self.kernel) - wanted)))
+        return x
+
+    def get_config(self) -> dict[str, Any]:
+        return super().get_config() | {"weight": self.weight}
+
+
+@keras.saving.register_keras_serializable(package="keras_darnn")
+class Slice(layers.Layer):
+    """Takes `x[:, rows, channels]`, each a `(start, stop)` pair, and saves without a `Lambda`."""
+
+    def __init__(self, rows: Sequence[Any], channels: Sequence[Any], **kwargs: Any) -> None:
+        super().__init__(**kwargs)
+        self.rows, self.channels = tuple(rows), tuple(channels)
+
+    def call(self, x: Tensor) -> Tensor:
+        return x[:, slice(*self.rows), slice(*self.channels)]
+
+    def get_config(self) -> dict[str, Any]:
+        return super().get_config() | {"rows": list(self.rows), "channels": list(self.channels)}
+
+
+@keras.saving.register_keras_serializable(package="keras_darnn")
+class ResidualDARNN(PacedModel):
+    """Maps `[levels, changes]` to the targets' changes `(batch, horizon, targets)`."""
+
+    def use_correction(self, shares: np.ndarray) -> None:
+        """Scale what the network adds to the linear path, by one share for each target."""
+        for weight in self.get_layer("correction").weights:
+            factors = np.resize(shares, weight.shape[-1])
+            weight.assign(ops.convert_to_numpy(weight) * factors)
+
+    def linear_path(self) -> keras.Model:
+        return keras.Model(self.inputs, self.get_layer("linear").output)
+
+
+def build_network(
+    geometry: Geometry,
+    linear: LinearPath,
+    trending: Sequence[bool],
+    dtype: Any,
+    **layer_options: Any,
+) -> ResidualDARNN:
+    """The outputs are in units of the linear path's error, so that the loss starts near one."""
+    shape, exact = (geometry.span, geometry.channels), {"dtype": "float32"}
+    levels, changes = keras.Input(shape, name="levels"), keras.Input(shape, name="changes")
+    everything, last = (0, None), (-1, None)
+    targets, attended = (0, geometry.targets), (geometry.attended.start, None)
+
+    def cut(x: Tensor, rows: tuple = everything, channels: tuple = everything) -> Tensor:
+        return Slice(rows, channels, **exact)(x)
+
+    def join(*parts: Tensor, axis: int = -1) -> Tensor:
+        return layers.Concatenate(axis, **exact)(list(parts))
+
+    def flat(x: Tensor) -> Tensor:
+        return layers.Flatten(**exact)(x)
+
+    path = layers.Dense(len(linear.bias), trainable=False, name="linear", **exact)
+    baseline = path(flat(join(changes, cut(levels, last), axis=1)))
+    unit = np.resize(linear.error, len(linear.bias))
+    path.set_weights([linear.kernel / unit, linear.bias / unit])
+
+    series, others = Stationary(trending, **exact)([levels, changes])
+    history = cut(series, (0, geometry.window), targets)
+    has_attention = (layer_options.get("input_scoring") or layer_options.get("scoring")) != "none"
+    options = {"driver_bias": has_attention, "rescale": has_attention, "encoder_skip": True}
+    darnn = DARNNLayer(return_attention=True, dtype=dtype, name="darnn", **options | layer_options)
+    summary, attention, _ = darnn([cut(series, channels=attended), history])
+    # The linear path leaves its drivers nothing to explain, so the attention would ignore them.
+    centre, spread = (
+        np.resize(linear.centre, len(unit)) / unit,
+        np.resize(linear.spread, len(unit)) / unit,
+    )
+    standard = layers.Rescaling((1 / spread).tolist(), (-centre / spread).tolist(), **exact)
+    summary = Mimic(_MIMIC_WEIGHT, dtype=dtype)([summary, standard(baseline)])
+
+    # A short way from the newest rows to the output, which the decoder's one input would choke.
+    recent = (max(geometry.window + 1 - _RECENT_ROWS, 0), None)
+    drivers = join(cut(series, recent, attended), cut(others, last, attended), axis=1)
+    if has_attention:
+        drivers = AttentionGate(dtype=dtype)([drivers, attention])
+    past = [cut(x, (recent[0], geometry.window), targets) for x in (series, others)]
+    shortcut = layers.Dense(_HEAD_UNITS, "gelu", dtype=dtype, name="shortcut")(
+        join(flat(drivers), *map(flat, past))
+    )
+
+    hidden = layers.Dense(_HEAD_UNITS, "gelu", dtype=dtype, name="head")(join(summary, shortcut))
+    correction = layers.Dense(len(unit), kernel_initializer="zeros", name="correction", **exact)(
+        hidden
+    )
+    total = layers.Add(**exact)([baseline, correction])
+    output = layers.Reshape((geometry.horizon, geometry.targets), **exact)(total)
+    model = ResidualDARNN([levels, changes], output)
+    model.dtype_policy = darnn.dtype_policy
+    return model

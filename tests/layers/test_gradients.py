@@ -1,0 +1,96 @@
+import numpy as np
+import pytest
+import tensorflow as tf
+from support import BATCH, M, P, S, T, assert_close, built, normal, sample
+
+from keras_darnn import DARNNLayer, InputAttention
+
+MASKS = [normal(BATCH, T) > -0.5, normal(BATCH, S) > -0.5]
+
+
+def loss_of(layer, inputs, **options):
+    """Weighs every output differently, attention included."""
+    outputs = layer(inputs, training=True, **options)
+    return sum(tf.reduce_sum(x * normal(*x.shape, dtype=layer.dtype)) for x in outputs)
+
+
+def gradients(layer, inputs, **options):
+    inputs = tf.nest.map_structure(tf.convert_to_tensor, inputs)
+    with tf.GradientTape() as tape:
+        tape.watch(inputs)
+        loss = loss_of(layer, inputs, **options)
+    return tape.gradient(loss, [*tf.nest.flatten(inputs), *layer.trainable_weights])
+
+
+@pytest.mark.parametrize("scoring", ["additive", "concat"])
+def test_gradients_agree_with_finite_differences(scoring):
+    inputs = sample(dtype="float64")
+    layer = DARNNLayer(
+        M, P, scoring=scoring, driver_bias=True, return_attention=True, dtype="float64"
+    )
+    values = [*inputs, *built(layer, inputs).get_weights()]
+    found = gradients(layer, inputs)
+
+    @tf.function
+    def loss(inputs):
+        return loss_of(layer, inputs)
+
+    def loss_at(index, shift):
+        moved = [x + shift if i == index else x for i, x in enumerate(values)]
+        layer.set_weights(moved[2:])
+        return float(loss(moved[:2]))
+
+    for index, gradient in enumerate(found):
+        direction = normal(*gradient.shape, seed=1, dtype="float64")
+        slope = (loss_at(index, 1e-6 * direction) - loss_at(index, -1e-6 * direction)) / 2e-6
+        assert np.sum(gradient * direction) == pytest.approx(slope, rel=1e-6, abs=1e-8)
+
+
+@pytest.mark.parametrize("mode", ["eager", "graph", "xla"])
+@pytest.mark.parametrize("masked", [False, True])
+def test_written_gradient_agrees_with_the_automatic_one(mode, masked):
+    inputs = sample(dtype="float64")
+    options = {"mask": [tf.constant(mask) for mask in MASKS]} if masked else {}
+    fast, plain = (
+        built(
+            DARNNLayer(
+                M, P, unroll=unroll, driver_bias=True, return_attention=True, dtype="float64"
+            ),
+            inputs,
+        )
+        for unroll in (False, True)
+    )
+    run = gradients if mode == "eager" else tf.function(gradients, jit_compile=mode == "xla")
+    assert_close(run(fast, inputs, **options), gradients(plain, inputs, **options), 1e-9)
+
+
+def test_written_gradient_agrees_under_dropout():
+    options = {"dropout": 0.3, "recurrent_dropout": 0.4, "seed": 1, "return_attention": True}
+    fast, plain = (
+        built(DARNNLayer(M, P, unroll=unroll, **options), sample()) for unroll in (False, True)
+    )
+    assert_close(gradients(fast, sample()), gradients(plain, sample()), 1e-4)
+
+
+def test_written_gradient_reaches_back_from_the_cell_state():
+    x = sample()[0]
+    fast, plain = (
+        built(InputAttention(M, return_state=True, unroll=unroll), x) for unroll in (False, True)
+    )
+    assert_close(gradients(fast, x), gradients(plain, x), 1e-4)
+
+
+def test_outside_training_there_are_second_derivatives():
+    x = tf.constant(sample()[0])
+
+    def curvature(layer):
+        with tf.GradientTape() as outer:
+            outer.watch(x)
+            with tf.GradientTape() as inner:
+                inner.watch(x)
+                y = layer(x)
+            slope = inner.gradient(y, x)
+        return outer.gradient(slope, x)
+
+    looped, unrolled = (built(InputAttention(M, unroll=unroll), x) for unroll in (False, True))
+    assert_close(curvature(looped), curvature(unrolled), 1e-4)

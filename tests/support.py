@@ -1,0 +1,73 @@
+"""Small tools shared by the tests."""
+
+import os
+import subprocess
+import sys
+import textwrap
+from pathlib import Path
+
+import keras
+import numpy as np
+import pandas as pd
+
+ROOT = Path(__file__).parent.parent
+# All different, so that no mixed-up axis goes unnoticed.
+BATCH, T, N, M, P, S, TARGETS = 3, 6, 4, 7, 5, 8, 2
+
+
+def normal(*shape, seed=0, dtype="float32"):
+    return np.random.default_rng([seed, *shape]).standard_normal(shape).astype(dtype)
+
+
+def sample(batch=BATCH, dtype="float32"):
+    return [normal(batch, T, N, dtype=dtype), normal(batch, S, TARGETS, dtype=dtype)]
+
+
+def enlarge(layer, scale=0.6):
+    """Give every weight, biases too, values large enough for a mistake to show."""
+    for i, weight in enumerate(layer.weights):
+        size = 0.1 if weight.name == "driver_bias" else scale
+        weight.assign(size * normal(*weight.shape, seed=i, dtype=weight.dtype))
+    return layer
+
+
+def built(layer, inputs):
+    layer.build(keras.tree.map_structure(lambda x: x.shape, inputs))
+    return enlarge(layer)
+
+
+def assert_close(actual, expected, tolerance=1e-5):
+    for a, b in zip(keras.tree.flatten(actual), keras.tree.flatten(expected), strict=True):
+        assert tuple(a.shape) == tuple(b.shape)
+        np.testing.assert_allclose(
+            np.asarray(a, "float64"),
+            np.asarray(b, "float64"),
+            rtol=0,
+            atol=tolerance,
+            equal_nan=False,
+        )
+
+
+def run_python(*arguments, code=None, cwd=None, check=True, **environment):
+    """Run a fresh interpreter that can import the package and these tools."""
+    paths = os.pathsep.join([str(ROOT), str(ROOT / "tests")])
+    command = [*(["-c", textwrap.dedent(code)] if code else []), *map(str, arguments)]
+    result = subprocess.run(
+        [sys.executable, *command],
+        cwd=cwd,
+        env=os.environ | {"PYTHONPATH": paths} | environment,
+        capture_output=True,
+        text=True,
+        timeout=900,
+    )
+    assert not check or result.returncode == 0, result.stdout[-2000:] + result.stderr[-4000:]
+    return result
+
+
+def shop(rows=400, seed=0):
+    """Hourly sales that follow the price of the same hour and the visits of the hour before."""
+    random = np.random.default_rng(seed)
+    price, visits, noise = random.standard_normal((3, rows))
+    sales = 50 - 3 * price + 2 * np.roll(visits, 1) + 0.2 * random.standard_normal(rows)
+    times = pd.date_range("2024-01-01", periods=rows, freq="h")
+    return pd.DataFrame({"sales": sales, "price": price, "visits": visits, "noise": noise}, times)

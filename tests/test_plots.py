@@ -1,0 +1,34 @@
+import numpy as np
+import pandas as pd
+import pytest
+from support import shop
+
+from keras_darnn import Explanation
+
+
+def test_the_forecast_plot_shows_the_band_and_the_last_value(shop_forecaster):
+    frame = shop()
+    (axes,) = shop_forecaster.plot_forecast(frame, -20, step=2).axes
+    actual, forecast, last = axes.lines
+    np.testing.assert_array_equal(actual.get_ydata(), frame["sales"].iloc[-19:])
+    np.testing.assert_array_equal(last.get_ydata(), frame["sales"].iloc[-21:-2])
+    np.testing.assert_array_equal(
+        forecast.get_ydata(), shop_forecaster.backtest(frame, -20)["forecast"][1::2]
+    )
+    assert last.get_label().startswith("last value")
+    assert [band.get_label() for band in axes.collections] == ["q0.1 to q0.9"]
+    with pytest.raises(ValueError, match="`step` must be from 1 to 2"):
+        shop_forecaster.plot_forecast(frame, -20, step=3)
+
+
+def test_the_learning_curve(shop_forecaster):
+    validation = shop_forecaster.plot_history().axes[0].lines[1]
+    assert list(validation.get_ydata()) == shop_forecaster.history["val_mse"]
+
+
+def test_a_dollar_in_a_name_starts_no_math(tmp_path):
+    names = ["a", "b", r"cost $\nonsense_{$"]
+    weights = pd.DataFrame(np.eye(3), columns=names)
+    figure = Explanation(pd.Series([3, 2, 1], names), weights, pd.DataFrame(np.eye(3))).plot()
+    figure.savefig(tmp_path / "plot.png")
+    assert [label.get_text() for label in figure.axes[0].get_yticklabels()] == names
