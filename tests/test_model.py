@@ -116,7 +116,7 @@ def test_enough_work_turns_on_xla_and_loses_no_step(monkeypatch):
 
     batches = []
     watcher = keras.callbacks.LambdaCallback(
-        on_train_batch_end=lambda batch, _: batches.append(batch)
+        on_train_batch_end=lambda batch, logs: batches.append(batch)
     )
     model.fit(x, y, batch_size=2, callbacks=[watcher], verbose=0)
     assert batches == list(range(20))

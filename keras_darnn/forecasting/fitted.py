@@ -71,8 +71,10 @@ class Fitted:
     def _run(self, model: keras.Model, levels: np.ndarray) -> list[np.ndarray]:
         replicas = replica_count(model)
         rows = np.arange(math.ceil(len(levels) / replicas) * replicas) % len(levels)
-        inputs = [x.astype("float32") for x in self.recipe.encode(levels[rows])]
-        if len(levels) <= _BATCH_SIZE and replicas == 1:
+        inputs = tuple(x.astype("float32") for x in self.recipe.encode(levels[rows]))
+        if model is self.linear:  # one product, not worth tracing
+            outputs = model(inputs)
+        elif len(levels) <= _BATCH_SIZE and replicas == 1:
             outputs = model.predict_on_batch(inputs)
         else:
             outputs = model.predict(inputs, batch_size=_BATCH_SIZE * replicas, verbose=0)

@@ -4,10 +4,12 @@ It reads every channel's recent changes and its last level. Changes carry a tren
 range, and levels pull a stationary series back. How far to trust each is left to validation rows.
 """
 
+import heapq
 import itertools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Any
+from operator import itemgetter
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,8 +18,11 @@ from keras_darnn.data.windows import Geometry, Windows
 _MOST_WINDOWS = 20_000
 _MOST_CHANGES = 400  # of targets, and again of other channels; the newest are kept
 _PENALTIES = np.logspace(-7, 2, 19)
-_AVERAGED = 12  # the best candidates' mean is steadier than the very best
+_AVERAGED = 24  # the best candidates' mean is steadier than the very best
 _HUBER_DEVIATIONS = 2
+# Levels and other channels must each cut the squared error by this factor to be used. A slight
+# gain from them rarely survives a shift of the series, and the loss then has no bound.
+_TOLL = 1.03
 
 
 @dataclass(frozen=True)
@@ -67,6 +72,11 @@ def fit_linear_path(training: Windows, validation: Windows, change_gain: np.ndar
     )
 
 
+class _Prior(NamedTuple):
+    variance: np.ndarray  # of each coefficient; zero leaves its term out
+    toll: float  # a factor on its held-out error
+
+
 class _Terms:
     """The regression's inputs: each one's channel, and its age counted from the newest seen."""
 
@@ -89,15 +99,16 @@ class _Terms:
             is_level[self.kept],
         )
 
-    def priors(self, target: int) -> Iterator[np.ndarray]:
-        """Candidate variances of the coefficients, smaller for old lags and for other channels."""
+    def priors(self, target: int) -> Iterator[_Prior]:
+        """Candidates, with smaller coefficients expected of old lags and of other channels."""
         own = self.channel == target
         for decay, others in itertools.product((0, 1.5, 4), (1, 0.03, 0)):
             variance = np.where(own, 1, others) / (1.0 + self.age) ** decay
-            yield variance * ~self.is_level
-            yield variance * (own | ~self.is_level)
+            toll = _TOLL if others else 1
+            yield _Prior(variance * ~self.is_level, toll)
+            yield _Prior(variance * (own | ~self.is_level), toll * _TOLL)
             if others:
-                yield variance
+                yield _Prior(variance, toll * _TOLL)
 
 
 def _design(windows: Windows, gain: np.ndarray, kept: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -123,43 +134,60 @@ def _labelled(x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _select(
-    x: np.ndarray, y: np.ndarray, x_held: np.ndarray, y_held: np.ndarray, priors: list[np.ndarray]
+    x: np.ndarray, y: np.ndarray, x_held: np.ndarray, y_held: np.ndarray, priors: list[_Prior]
 ) -> np.ndarray:
-    """Average the solutions that do best on held-out rows. The last row is the intercept."""
+    """Average the solutions that do best on held-out rows. The last row is the intercept.
 
-    def best_of(solutions: list[np.ndarray]) -> list[np.ndarray]:
-        return sorted(solutions, key=lambda b: _rms(x_held @ b[:-1] + b[-1] - y_held))[:_AVERAGED]
+    Validation rows alone are often too few to choose among so many candidates. So each is also
+    fitted on the first two thirds of the training rows, and scored on the last third.
+    """
+    cut = 2 * len(x) // 3
+    on_validation, on_last_third = _scorer(x_held, y_held), _scorer(x[cut:], y[cut:])
 
-    def search(weights: np.ndarray) -> list[np.ndarray]:
-        return [b for path in _ridge_paths(x, y, weights, priors) for b in best_of(path)]
+    def search(weights: np.ndarray) -> list[tuple[float, np.ndarray]]:
+        whole = _ridge_solutions(x, y, weights, priors)
+        early = _ridge_solutions(x[:cut], y[:cut], weights[:cut], priors)
+        tolls = np.repeat([prior.toll for prior in priors], len(_PENALTIES))
+        scored = (
+            (toll * (on_validation(solution) + on_last_third(twin)), solution)
+            for toll, solution, twin in zip(tolls, whole, early, strict=True)
+        )
+        return heapq.nsmallest(_AVERAGED, scored, key=itemgetter(0))
 
-    best = best_of(search(np.ones(len(x))))
+    best = search(np.ones(len(x)))
     # Try again with Huber's weights, which keep a few shocks from bending the fit.
-    errors = np.sqrt(np.mean((x @ best[0][:-1] + best[0][-1] - y) ** 2, axis=1))
+    _, leader = best[0]
+    errors = np.sqrt(np.mean((x @ leader[:-1] + leader[-1] - y) ** 2, axis=1))
     if (limit := _HUBER_DEVIATIONS * np.median(errors) / 0.6745) > 0:
-        best = best_of(best + search(limit / np.maximum(errors, limit)))
-    return np.mean(best, axis=0)
+        best = sorted(best + search(limit / np.maximum(errors, limit)), key=itemgetter(0))
+    return np.mean([solution for _, solution in best[:_AVERAGED]], axis=0)
 
 
-def _ridge_paths(
-    x: np.ndarray, y: np.ndarray, weights: np.ndarray, priors: list[np.ndarray]
-) -> Iterator[list[np.ndarray]]:
-    """For each prior, the weighted ridge solution at every penalty, from one eigendecomposition."""
+def _scorer(x: np.ndarray, y: np.ndarray) -> Callable[[np.ndarray], float]:
+    """A solution's squared error on these rows, at a cost that does not grow with their count."""
+    r = np.linalg.qr(np.c_[x, np.ones(len(x)), y], mode="r")
+    inputs, labels = np.hsplit(r, [x.shape[1] + 1])
+    return lambda solution: float(np.sum((inputs @ solution - labels) ** 2))
+
+
+def _ridge_solutions(
+    x: np.ndarray, y: np.ndarray, weights: np.ndarray, priors: list[_Prior]
+) -> Iterator[np.ndarray]:
+    """The weighted solution for each prior and penalty. One eigendecomposition serves a prior."""
     weights = weights / weights.sum()
     x_mean, y_mean, root = weights @ x, weights @ y, np.sqrt(weights)[:, None]
     centred = (x - x_mean) * root
     gram, moment = centred.T @ centred, centred.T @ ((y - y_mean) * root)
-    for variance in priors:
+    for variance, _ in priors:
         used = variance > 0
         deviation = np.sqrt(variance[used])[:, None]
         eigenvalues, vectors = np.linalg.eigh(deviation * gram[np.ix_(used, used)] * deviation.T)
         vectors = deviation * vectors
-        rotated, path = vectors.T @ moment[used], []
+        rotated = vectors.T @ moment[used]
         for penalty in _PENALTIES:
             slopes = np.zeros_like(moment)
             slopes[used] = vectors @ (rotated / (np.maximum(eigenvalues, 0) + penalty)[:, None])
-            path.append(np.vstack([slopes, y_mean - x_mean @ slopes]))
-        yield path
+            yield np.vstack([slopes, y_mean - x_mean @ slopes])
 
 
 def _rms(values: np.ndarray) -> float:

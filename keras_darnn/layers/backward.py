@@ -20,7 +20,7 @@ def attach_backward(
 ) -> Tensors:
     """Return the states and attention among `recur`'s `steps`, carrying this gradient."""
     weights = {
-        name: ops.cast(ops.convert_to_tensor(getattr(cell, name)), cell.compute_dtype)
+        name: ops.cast(getattr(cell, name).value, cell.compute_dtype)
         for name in ("kernel", "recurrent_kernel", "bias")
     }
     outputs = {name: steps[name] for name in ("h", "s", "attention")}

@@ -52,7 +52,7 @@ class Stage(RecurrentLayer):
         keys = project(self.U, candidates)
         if self.scoring == "concat":
             return softmax(project(v, ops.tanh(keys)), offsets)
-        return Scorer(ops.convert_to_tensor(self.W, self.compute_dtype), v, keys, offsets)
+        return Scorer(ops.cast(self.W.value, self.compute_dtype), v, keys, offsets)
 
     def run(
         self, attention: Scorer | Tensor, feed: Feed, mask: Tensor | None, training: bool
