@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import keras
@@ -10,9 +10,11 @@ import numpy as np
 
 from keras_darnn.layers import DARNNLayer
 
-# About as many multiply-adds as a CPU gets through while XLA compiles a training step.
-_WORTH_COMPILING = 1.2e11
+# In multiply-adds of the forward pass: about the work that a CPU does, in training or in
+# prediction, in the time that XLA takes to compile it.
+_WORTH_COMPILING = 4e10
 _STEPS_PER_EXECUTION = 16
+_FUNCTIONS = ("train_function", "test_function", "predict_function")
 _BATCH_HOOKS = ("on_batch_begin", "on_batch_end", "on_train_batch_begin", "on_train_batch_end")
 
 
@@ -20,12 +22,17 @@ _BATCH_HOOKS = ("on_batch_begin", "on_batch_end", "on_train_batch_begin", "on_tr
 class _Pace:
     """Kept in a plain object, out of the sight of Keras's and TensorFlow's attribute tracking."""
 
-    auto_jit: bool = False
-    auto_steps: bool = False
+    auto_jit: bool = True
+    auto_steps: bool = True
     attend: Any = None
     work: float = 0  # asked of the model since `compile`
     # The steps per execution that are not in use, and the functions traced for them.
-    spare: tuple[int, Any, Any] = (_STEPS_PER_EXECUTION, None, None)
+    spare: dict[str, Any] = field(
+        default_factory=lambda: {
+            "steps_per_execution": _STEPS_PER_EXECUTION,
+            **dict.fromkeys(_FUNCTIONS),
+        }
+    )
 
 
 class PacedModel(keras.Model):
@@ -33,13 +40,13 @@ class PacedModel(keras.Model):
 
     On TensorFlow and a CPU, Keras's `jit_compile="auto"` means never. Here it means as soon as
     `fit` and `predict` have been asked for more work than compiling costs. From then on,
-    `steps_per_execution="auto"` also runs several training steps per call, unless a callback or a
+    `steps_per_execution="auto"` also runs several steps per call, unless a callback or a
     step count needs them one by one.
     """
 
     def __init__(self, *args: Any, **kwargs: Any) -> None:
         super().__init__(*args, **kwargs)
-        self._pace = _Pace(auto_jit=True)
+        self._pace = _Pace()
 
     @property
     def darnn(self) -> DARNNLayer:
@@ -89,16 +96,24 @@ class PacedModel(keras.Model):
         *args: Any,
         **kwargs: Any,
     ) -> keras.callbacks.History:
-        # A training step costs about three forward passes.
-        passes = 3 * (epochs - kwargs.get("initial_epoch", 0))
+        passes = epochs - kwargs.get("initial_epoch", 0)
         self._expect(passes * _count_windows(x, batch_size, kwargs.get("steps_per_epoch")))
         counted = args or kwargs.get("steps_per_epoch") or kwargs.get("validation_steps")
         with self._grouping_steps(not counted and not _watch_batches(callbacks)):
             return super().fit(x, y, batch_size, epochs, verbose, callbacks, *args, **kwargs)
 
-    def predict(self, x: Any, batch_size: int | None = None, *args: Any, **kwargs: Any) -> Any:
-        self._expect(_count_windows(x, batch_size, kwargs.get("steps")))
-        return super().predict(x, batch_size, *args, **kwargs)
+    def predict(
+        self,
+        x: Any,
+        batch_size: int | None = None,
+        verbose: Any = "auto",
+        steps: int | None = None,
+        callbacks: Any = None,
+    ) -> Any:
+        self._expect(_count_windows(x, batch_size, steps))
+        # Without XLA's inner function, Keras would trace the model once for each step of a group.
+        with self._grouping_steps(self.jit_compile and not steps and not callbacks):
+            return super().predict(x, batch_size, verbose, steps, callbacks)
 
     def _expect(self, windows: int) -> None:
         _, window, n_drivers = self.darnn.encoder.drivers_shape
@@ -121,7 +136,6 @@ class PacedModel(keras.Model):
 
     @contextmanager
     def _grouping_steps(self, allowed: bool) -> Iterator[None]:
-        """Group steps within `fit` alone: `predict` would trace the model once for each."""
         busy = self._pace.auto_steps and self._pace.work >= _WORTH_COMPILING
         if not (allowed and busy and self._is_plain_tensorflow()):
             yield
@@ -133,9 +147,9 @@ class PacedModel(keras.Model):
             self._swap_functions()
 
     def _swap_functions(self) -> None:
-        current = (self.steps_per_execution, self.train_function, self.test_function)
-        self.steps_per_execution, self.train_function, self.test_function = self._pace.spare
-        self._pace.spare = current
+        for name, spare in self._pace.spare.items():
+            self._pace.spare[name] = getattr(self, name)
+            setattr(self, name, spare)
 
 
 def _count_windows(x: Any, batch_size: int | None, steps: int | None) -> int:

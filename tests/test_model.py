@@ -114,6 +114,9 @@ def test_enough_work_turns_on_xla_and_loses_no_step(monkeypatch):
     assert model.jit_compile and not refusing.jit_compile
     assert_close(model.get_weights(), refusing.get_weights(), 1e-4)
 
+    assert_close(model.predict(x, 2, verbose=0), refusing.predict(x, 2, verbose=0), 1e-4)
+    assert len(model.predict(x, 2, verbose=0, steps=3)) == 6
+
     batches = []
     watcher = keras.callbacks.LambdaCallback(
         on_train_batch_end=lambda batch, logs: batches.append(batch)

@@ -57,14 +57,14 @@ def _backward(inputs: Tensors, saved: Tensors, outputs: Tensors, d_outputs: Tens
         if values is None:
             d_attention = now["d_attention"] + d_x * now["inputs"]
         else:
-            d_attention = now["d_attention"] + ops.sum(ops.expand_dims(d_x, -1) * values, axis=1)
+            d_attention = now["d_attention"] + ops.matmul(ops.expand_dims(d_x, 1), values)[:, 0]
         mean = ops.sum(d_attention * now["attention"], axis=-1, keepdims=True)
         d_scores = now["attention"] * (d_attention - mean)
 
         # `v` is a factor of every `d_sum`, so it is applied to their totals.
         activations = scorer.activations(now["query"])
         d_sum = d_scores * (1 - ops.square(activations))
-        d_query = ops.transpose(_sum_last(d_sum)) * scorer.v
+        d_query = ops.transpose(ops.sum(d_sum, axis=-1)) * scorer.v
         d_keys += ops.cast(d_sum, sum_dtype)
         by_width = ops.reshape(activations, (scorer.v.shape[0], -1))
         d_v += ops.cast(ops.matmul(by_width, ops.reshape(d_scores, (-1, 1))), sum_dtype)
@@ -129,13 +129,6 @@ def _outer(x: Tensor, d_y: Tensor) -> Tensor:
     """The gradient of `kernel` in `y = x @ kernel`, over all steps and samples."""
     x, d_y = ops.reshape(x, (-1, x.shape[-1])), ops.reshape(d_y, (-1, d_y.shape[-1]))
     return ops.matmul(ops.transpose(x), d_y)
-
-
-def _sum_last(x: Tensor) -> Tensor:
-    """`sum(x, axis=-1)` as a matrix product, which XLA runs faster on a CPU."""
-    *rest, length = ops.shape(x)
-    total = ops.matmul(ops.reshape(x, (-1, length)), ops.ones((length, 1), x.dtype))
-    return ops.reshape(total, rest)
 
 
 def _present(fields: Scorer | Feed | Masks) -> Tensors:

@@ -22,7 +22,7 @@ class Feed(NamedTuple):
     def cell_input(self, x: Tensor, attention: Tensor) -> Tensor:
         if self.values is None:
             return attention * x
-        return x + ops.sum(ops.expand_dims(attention, 1) * self.values, axis=-1)
+        return x + ops.squeeze(ops.matmul(self.values, ops.expand_dims(attention, -1)), -1)
 
 
 class Masks(NamedTuple):

@@ -7,7 +7,7 @@ from keras_darnn.layers.loop import Shape
 
 def is_pair(shapes: Any) -> bool:
     """Tell a list of input shapes from one shape."""
-    return isinstance(shapes, list | tuple) and any(isinstance(s, list | tuple) for s in shapes)
+    return isinstance(shapes, list | tuple) and any(hasattr(s, "__len__") for s in shapes)
 
 
 def check_sequence(owner: str, name: str, shape: Any, built: Shape = (None, None, None)) -> None:

@@ -67,7 +67,7 @@ def test_encoder_returns_its_last_state():
 
 def test_decoder_takes_any_length():
     layer = TemporalAttention(P, return_attention=True)
-    layer.build([(None, None, M), (None, None, 1)])
+    layer.build([tf.TensorShape((None, None, M)), tf.TensorShape((None, None, 1))])
     specs = [tf.TensorSpec((None, None, M)), tf.TensorSpec((None, None, 1))]
     call = tf.function(lambda states, history: layer([states, history]), input_signature=specs)
     for window, steps in [(3, 2), (5, 9)]:
