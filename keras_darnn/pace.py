@@ -1,4 +1,4 @@
-"""A model that turns on XLA once it has enough work to repay compiling it."""
+"""A model that turns on XLA once it has done enough work to repay compiling it."""
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -10,10 +10,12 @@ import numpy as np
 
 from keras_darnn.layers import DARNNLayer
 
-# In multiply-adds of the forward pass: about the work that a CPU does, in training or in
-# prediction, in the time that XLA takes to compile it.
-_WORTH_COMPILING = 4e10
-_STEPS_PER_EXECUTION = 16
+# Work is counted in multiply-adds of the forward pass. This is about what a CPU does, in training
+# or in prediction, in the time that XLA takes to compile it.
+_WORTH_COMPILING = 3e10
+# Steps are grouped up to about half a second's work, so that progress and Ctrl-C stay prompt.
+_WORK_PER_GROUP = 4e9
+_LARGEST_GROUP = 16
 _FUNCTIONS = ("train_function", "test_function", "predict_function")
 _BATCH_HOOKS = ("on_batch_begin", "on_batch_end", "on_train_batch_begin", "on_train_batch_end")
 
@@ -24,24 +26,18 @@ class _Pace:
 
     auto_jit: bool = True
     auto_steps: bool = True
+    work: float = 0  # since `compile`
+    traced: dict[int, list[Any]] = field(default_factory=dict)  # `_FUNCTIONS`, by size of group
     attend: Any = None
-    work: float = 0  # asked of the model since `compile`
-    # The steps per execution that are not in use, and the functions traced for them.
-    spare: dict[str, Any] = field(
-        default_factory=lambda: {
-            "steps_per_execution": _STEPS_PER_EXECUTION,
-            **dict.fromkeys(_FUNCTIONS),
-        }
-    )
 
 
 class PacedModel(keras.Model):
     """A model around a `DARNNLayer` named "darnn", whose "auto" settings weigh the work at hand.
 
-    On TensorFlow and a CPU, Keras's `jit_compile="auto"` means never. Here it means as soon as
-    `fit` and `predict` have been asked for more work than compiling costs. From then on,
-    `steps_per_execution="auto"` also runs several steps per call, unless a callback or a
-    step count needs them one by one.
+    On TensorFlow and a CPU, Keras's `jit_compile="auto"` means never. Here it means once the model
+    has worked for about as long as compiling takes, so a fit starts at once and a short one never
+    compiles. `steps_per_execution="auto"` runs several steps per call, unless a callback or a step
+    count needs them one by one.
     """
 
     def __init__(self, *args: Any, **kwargs: Any) -> None:
@@ -96,10 +92,14 @@ class PacedModel(keras.Model):
         *args: Any,
         **kwargs: Any,
     ) -> keras.callbacks.History:
-        passes = epochs - kwargs.get("initial_epoch", 0)
-        self._expect(passes * _count_windows(x, batch_size, kwargs.get("steps_per_epoch")))
+        if not self._is_paced() or isinstance(callbacks, keras.callbacks.CallbackList):
+            return super().fit(x, y, batch_size, epochs, verbose, callbacks, *args, **kwargs)
+        callbacks, step_work = keras.tree.flatten(callbacks or []), self._step_work(x, batch_size)
         counted = args or kwargs.get("steps_per_epoch") or kwargs.get("validation_steps")
-        with self._grouping_steps(not counted and not _watch_batches(callbacks)):
+        # Tracing a group takes a second, which a few batches do not repay.
+        grouped = not counted and not _watch_batches(callbacks) and _count_steps(x, batch_size) >= 8
+        with self._grouping(step_work, grouped):
+            callbacks = [*callbacks, _Meter(step_work)]
             return super().fit(x, y, batch_size, epochs, verbose, callbacks, *args, **kwargs)
 
     def predict(
@@ -110,21 +110,15 @@ class PacedModel(keras.Model):
         steps: int | None = None,
         callbacks: Any = None,
     ) -> Any:
-        self._expect(_count_windows(x, batch_size, steps))
+        if not self._is_paced():
+            return super().predict(x, batch_size, verbose, steps, callbacks)
+        step_work = self._step_work(x, batch_size)
+        self._add_work(step_work * (steps or _count_steps(x, batch_size)))
         # Without XLA's inner function, Keras would trace the model once for each step of a group.
-        with self._grouping_steps(self.jit_compile and not steps and not callbacks):
+        with self._grouping(step_work, self.jit_compile and not steps and not callbacks):
             return super().predict(x, batch_size, verbose, steps, callbacks)
 
-    def _expect(self, windows: int) -> None:
-        _, window, n_drivers = self.darnn.encoder.drivers_shape
-        tanh_count = window * window * (n_drivers + self.darnn.encoder_units)
-        self._pace.work += windows * (window * self.darnn.count_params() + 20 * tanh_count + 5e5)
-        worthwhile = self._pace.auto_jit and self._pace.work >= _WORTH_COMPILING
-        if worthwhile and self._is_plain_tensorflow() and not self.jit_compile:
-            self.jit_compile = True
-            self.train_function = self.test_function = self.predict_function = None
-
-    def _is_plain_tensorflow(self) -> bool:
+    def _is_paced(self) -> bool:
         if keras.backend.backend() != "tensorflow" or self.run_eagerly:
             return False
         from tensorflow.python.framework.config import is_op_determinism_enabled
@@ -134,41 +128,76 @@ class PacedModel(keras.Model):
             self.distribute_strategy.num_replicas_in_sync == 1 and not is_op_determinism_enabled()
         )
 
+    def _step_work(self, x: Any, batch_size: int | None) -> float:
+        _, window, n_drivers = self.darnn.encoder.drivers_shape
+        tanh_count = window * window * (n_drivers + self.darnn.encoder_units)
+        per_window = window * self.darnn.count_params() + 20 * tanh_count + 5e5
+        return per_window * (batch_size or getattr(x, "batch_size", 32))
+
+    def _add_work(self, work: float) -> bool:
+        """Count `work`, and say whether it tipped the model over into XLA."""
+        self._pace.work += work
+        if not self._pace.auto_jit or self._pace.work < _WORTH_COMPILING or self.jit_compile:
+            return False
+        self.jit_compile = True
+        self._pace.traced.clear()
+        self.train_function = self.test_function = self.predict_function = None
+        return True
+
     @contextmanager
-    def _grouping_steps(self, allowed: bool) -> Iterator[None]:
-        busy = self._pace.auto_steps and self._pace.work >= _WORTH_COMPILING
-        if not (allowed and busy and self._is_plain_tensorflow()):
-            yield
-            return
-        self._swap_functions()
+    def _grouping(self, step_work: float, allowed: bool) -> Iterator[None]:
+        original = self.steps_per_execution
+        if allowed and self._pace.auto_steps:
+            self._set_group(int(np.clip(_WORK_PER_GROUP // step_work, 1, _LARGEST_GROUP)))
         try:
             yield
         finally:
-            self._swap_functions()
+            self._set_group(original)
 
-    def _swap_functions(self) -> None:
-        for name, spare in self._pace.spare.items():
-            self._pace.spare[name] = getattr(self, name)
-            setattr(self, name, spare)
+    def _set_group(self, size: int) -> None:
+        self._pace.traced[self.steps_per_execution] = [getattr(self, name) for name in _FUNCTIONS]
+        self.steps_per_execution = size
+        functions = self._pace.traced.get(size, [None] * len(_FUNCTIONS))
+        self.train_function, self.test_function, self.predict_function = functions
 
 
-def _count_windows(x: Any, batch_size: int | None, steps: int | None) -> int:
-    """How many windows one pass over `x` holds, guessing low where `x` does not say."""
-    batch_size = batch_size or getattr(x, "batch_size", 32)
-    if steps:
-        return steps * batch_size
+class _Meter(keras.callbacks.Callback):
+    """Reports the steps of a fit to its model."""
+
+    def __init__(self, step_work: float) -> None:
+        super().__init__()
+        self.step_work = step_work
+
+    def on_train_begin(self, logs: Any = None) -> None:
+        self.steps = int(self.model.optimizer.iterations)
+
+    def on_train_batch_begin(self, batch: int, logs: Any = None) -> None:
+        if self.model.jit_compile:
+            return
+        before, self.steps = self.steps, int(self.model.optimizer.iterations)
+        if self.model._add_work((self.steps - before) * self.step_work):
+            self.model.make_train_function()
+
+    def on_train_end(self, logs: Any = None) -> None:
+        self.model._pace.work += (
+            int(self.model.optimizer.iterations) - self.steps
+        ) * self.step_work
+
+
+def _count_steps(x: Any, batch_size: int | None) -> int:
+    """How many batches `x` holds, or 0 if it does not say."""
     first = keras.tree.flatten(x)[0] if isinstance(x, list | tuple | dict) and x else x
     try:
-        return len(first) * (1 if hasattr(first, "shape") else batch_size)
+        return -(-len(first) // (batch_size or 32)) if hasattr(first, "shape") else len(first)
     except TypeError:
         return 0
 
 
-def _watch_batches(callbacks: Sequence[keras.callbacks.Callback] | None) -> bool:
+def _watch_batches(callbacks: Sequence[keras.callbacks.Callback]) -> bool:
     """Whether any callback needs to see every single training batch."""
-    return isinstance(callbacks, keras.callbacks.CallbackList) or any(
+    return any(
         getattr(getattr(callback, hook), "__func__", None)
         is not getattr(keras.callbacks.Callback, hook)
-        for callback in keras.tree.flatten(callbacks or [])
+        for callback in callbacks
         for hook in _BATCH_HOOKS
     )

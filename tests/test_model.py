@@ -105,8 +105,8 @@ def test_a_saved_model_resumes_training(tmp_path):
 
 
 def test_enough_work_turns_on_xla_and_loses_no_step(monkeypatch):
-    monkeypatch.setattr(pace, "_WORTH_COMPILING", 0)
     model, refusing, (x, y) = small(), small(), data(40)
+    monkeypatch.setattr(pace, "_WORTH_COMPILING", 10 * model._step_work(x, 2))
     model.compile()
     refusing.compile(jit_compile=False, steps_per_execution=1)
     for each in (model, refusing):

@@ -44,15 +44,13 @@ class KerasContender:
     def _inputs(self, table: np.ndarray) -> object:
         return [table[..., :-1], table[:, :-1, -1:]] if self.split else table
 
-    def train(self, table: np.ndarray, epochs: int = 1) -> None:
-        """Run the first epoch of a fit of `epochs`."""
-        import keras
+    def train(self, table: np.ndarray) -> None:
+        self.model.fit(self._inputs(table), table[:, -1, -1:], BATCH, verbose=0)
 
-        def stop(epoch: int, logs: dict) -> None:
-            self.model.stop_training = True
-
-        callbacks = [keras.callbacks.LambdaCallback(on_epoch_end=stop)]
-        self.model.fit(self._inputs(table), table[:, -1, -1:], BATCH, epochs, 0, callbacks)
+    @property
+    def is_warm(self) -> bool:
+        """DARNN turns on XLA by itself after some seconds of work."""
+        return self.model.jit_compile or not self.split
 
     def predict(self, table: np.ndarray) -> None:
         if len(table) == 1:
@@ -62,6 +60,8 @@ class KerasContender:
 
 
 class TorchContender:
+    is_warm = True
+
     def __init__(self, name: str, window: int, n: int, m: int) -> None:
         import torch
         from da_rnn.torch import DARNN
@@ -69,7 +69,7 @@ class TorchContender:
         self.torch, self.model = torch, DARNN(n, window, m)
         self.optimizer = torch.optim.Adam(self.model.parameters())
 
-    def train(self, table: np.ndarray, epochs: int = 1) -> None:
+    def train(self, table: np.ndarray) -> None:
         for batch in self.torch.from_numpy(table).split(BATCH):
             self.optimizer.zero_grad()
             self.torch.nn.functional.mse_loss(self.model(batch), batch[:, -1, -1:]).backward()
@@ -91,6 +91,12 @@ def windows(batches: int, shape: tuple[int, int, int]) -> np.ndarray:
     )
 
 
+def warm(each: KerasContender | TorchContender, table: np.ndarray) -> None:
+    while not each.is_warm:
+        each.train(table)
+    each.train(table)
+
+
 def race(shape: tuple[int, int, int], rounds: int) -> None:
     # The Keras peer writes its loops out, which takes a minute at T=10 and grows with T.
     names = [
@@ -101,27 +107,27 @@ def race(shape: tuple[int, int, int], rounds: int) -> None:
         *["Keras peer"] * (shape[0] <= 10),
     ]
     contenders = {name: contender(name, shape) for name in names}
-    # A round of the slow peers has fewer batches. Times are compared per batch.
-    base = 12 if shape[0] <= 10 else 1
-    batches = {name: base if "peer" in name else 4 * base for name in names}
+    # Rounds last a few seconds each, and times are compared per batch.
+    slow, fast = (8, 96) if shape[0] <= 10 else (1, 8)
+    batches = {
+        name: slow if "peer" in name else fast if name == "DARNN" else fast // 3 for name in names
+    }
     data = {name: windows(batches[name], shape) for name in names}
 
     print(f"\n(T, n, m) = {shape}")
-    small = contender("DARNN", shape)
+    for name in names:
+        print(
+            f"  first step, {name}: {seconds(partial(contenders[name].train, data[name][:BATCH])):.1f} s"
+        )
     print(
-        f"  first step, DARNN in a small fit: {seconds(partial(small.train, windows(1, shape))):.1f} s"
+        f"  further seconds until DARNN runs under XLA: {seconds(partial(warm, contenders['DARNN'], data['DARNN'])):.1f}"
     )
-    first = {
-        name: seconds(partial(each.train, data[name], epochs=100))
-        for name, each in contenders.items()
-    }
 
+    for name in names:
+        contenders[name].train(data[name])
     training = interleave(
         {name: partial(each.train, data[name]) for name, each in contenders.items()}, rounds
     )
-    for name, times in training.items():
-        later_steps = np.median(times) * (1 - 1 / batches[name])
-        print(f"  first step, {name}: {first[name] - later_steps:.1f} s")
     report("training", training, batches)
 
     for task, rows, counts in [
@@ -145,7 +151,7 @@ def report(task: str, times: dict[str, np.ndarray], batches: dict[str, int]) -> 
 
 
 def memory(name: str, shape: tuple[int, int, int]) -> None:
-    contender(name, shape).train(windows(2, shape), epochs=200)
+    warm(contender(name, shape), windows(2, shape))
     print(f"peak memory, {name} at {shape}: {peak_gigabytes():.2f} GB")
 
 

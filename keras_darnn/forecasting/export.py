@@ -30,26 +30,12 @@ class _EndToEnd(keras.layers.Layer):
             held = ops.concatenate([past[:, -1:, : shape.first_known]] * shape.horizon, axis=1)
             past = ops.concatenate([past, ops.concatenate([held, future], axis=2)], axis=1)
         levels = (past - self.mean) * self.gain
-        output = self.network([ops.cast(x, "float32") for x in self.recipe.encode(levels, _Ops)])
+        output = self.network([ops.cast(x, "float32") for x in self.recipe.encode(levels, ops)])
         forecast = self.recipe.anchor(levels) + ops.cast(output, levels.dtype) * self.recipe.unit
         if self.intervals:
-            bands = self.intervals.around(shape.past_targets(levels), forecast, _Ops)
+            bands = self.intervals.around(shape.past_targets(levels), forecast, ops)
             forecast = ops.stack([forecast, *bands], axis=1)
         return forecast / self.gain[: shape.targets] + self.mean[: shape.targets]
-
-
-class _Ops:
-    """`keras.ops`, except that NumPy constants take the tensor's type instead of promoting it."""
-
-    abs, concatenate, exp, log, mean = ops.abs, ops.concatenate, ops.exp, ops.log, ops.mean
-
-    @staticmethod
-    def minimum(x: Tensor, limit: Any) -> Tensor:
-        return ops.minimum(x, ops.convert_to_tensor(limit, x.dtype))
-
-    @staticmethod
-    def maximum(x: Tensor, limit: Any) -> Tensor:
-        return ops.maximum(x, ops.convert_to_tensor(limit, x.dtype))
 
 
 def export(

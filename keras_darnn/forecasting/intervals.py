@@ -58,11 +58,11 @@ class Intervals:
         return [forecast + spread * multiplier for multiplier in self.multipliers]
 
     def _spread(self, past: Any, forecast: Any, xp: Any) -> Any:
-        signs = zip(_signs(past, forecast, self.unit, xp), *self.bounds, self.slopes, strict=True)
-        terms = [
-            xp.minimum(xp.maximum(sign - low, 0.0), high - low) * slope
-            for sign, low, high, slope in signs
-        ]
+        low, width = self.bounds[0], self.bounds[1] - self.bounds[0] + 1e-6
+        terms = (
+            xp.clip((sign - low[i]) / width[i], 0.0, 1.0) * (self.slopes[i] * width[i])
+            for i, sign in enumerate(_signs(past, forecast, self.unit, xp))
+        )
         return xp.exp(sum(terms))
 
 

@@ -1,0 +1,42 @@
+PYTHON ?= python3
+COLAB_PYTHON ?= python3.13
+VENV ?= .venv
+BIN := $(VENV)/bin
+# Colab's versions in October 2026.
+COLAB := tensorflow==2.21.0 keras==3.13.2 numpy==2.1.3 pandas==2.2.3
+
+export TF_CPP_MIN_LOG_LEVEL ?= 2
+
+.PHONY: demo test test-slow test-colab notebooks lint
+
+demo: $(VENV)/.demo
+	$(BIN)/python examples/demo.py
+
+test: $(VENV)/.dev
+	$(BIN)/python -m pytest -n 2 --dist loadfile
+
+# Clean installs and clusters of processes. The installs need a package index.
+test-slow: $(VENV)/.dev
+	$(BIN)/python -m pytest -m slow
+
+test-colab:
+	$(MAKE) test PYTHON=$(COLAB_PYTHON) VENV=.venv-colab PINS="$(COLAB)"
+
+notebooks: $(VENV)/.dev
+	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/jupyter-execute --timeout 600 examples/notebooks/*.ipynb
+
+lint: $(VENV)/.dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+$(BIN)/python:
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.demo: setup.cfg | $(BIN)/python
+	$(BIN)/python -m pip install --editable ".[tensorflow,plot]"
+	touch $@
+
+$(VENV)/.dev: setup.cfg | $(BIN)/python
+	$(BIN)/python -m pip install --editable ".[dev]" $(PINS)
+	touch $@

@@ -1,0 +1,61 @@
+import doctest
+import re
+import sys
+
+import pytest
+from support import ROOT
+
+import keras_darnn
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+# A block fenced as `py` needs hardware that tests lack, and is only compiled.
+BLOCK = re.compile(r"^```(python|py)\n(.*?)^```", re.DOTALL | re.MULTILINE)
+pytestmark = pytest.mark.filterwarnings("ignore::keras_darnn.DataWarning")
+
+
+@pytest.mark.parametrize(
+    "page",
+    [page for page in PAGES if BLOCK.search(page.read_text("utf-8"))],
+    ids=lambda page: page.name,
+)
+def test_code_blocks_run(page, tmp_path, monkeypatch):
+    # The pages train for as long as a user should. One short epoch shows that the code works.
+    fit = keras_darnn.Forecaster.fit
+    monkeypatch.setattr(
+        keras_darnn.Forecaster,
+        "fit",
+        lambda self, frame, **options: fit(self, frame[-400:], **options | {"epochs": 1}),
+    )
+    monkeypatch.chdir(tmp_path)
+    namespace = {}
+    for language, code in BLOCK.findall(page.read_text("utf-8")):
+        compiled = compile(code, page.name, "exec")
+        if language == "python":
+            exec(compiled, namespace)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    links = re.findall(r"\]\((?!http)([^)#]+)", page.read_text("utf-8"))
+    assert [link for link in links if not (page.parent / link).exists()] == []
+
+
+@pytest.mark.parametrize(
+    "name",
+    ["InputAttention", "TemporalAttention", "DARNNLayer", "DARNN", "make_windows", "Forecaster"],
+)
+def test_docstring_examples(name):
+    public = getattr(keras_darnn, name)
+    test = doctest.DocTestParser().get_doctest(
+        public.__doc__, dict(vars(sys.modules[public.__module__])), name, None, 0
+    )
+    failed, attempted = doctest.DocTestRunner().run(test)
+    assert attempted and not failed
+
+
+def test_the_api_page_names_everything_public():
+    page = (ROOT / "docs" / "api.md").read_text("utf-8")
+    methods = [name for name in vars(keras_darnn.Forecaster) if not name.startswith("_")]
+    assert [
+        name for name in [*keras_darnn.__all__, *methods, "DARNNHyperModel"] if name not in page
+    ] == []

@@ -1,0 +1,69 @@
+import re
+import runpy
+import sys
+
+import pytest
+from support import ROOT, run_python
+
+EXAMPLES = ROOT / "examples"
+
+
+@pytest.fixture
+def example(monkeypatch, tmp_path, capsys):
+    """Runs a script in this process, and returns what it printed."""
+
+    def run(name, *arguments):
+        monkeypatch.chdir(tmp_path)
+        monkeypatch.setattr(sys, "argv", [name, *arguments])
+        runpy.run_path(str(EXAMPLES / name), run_name="__main__")
+        return capsys.readouterr().out
+
+    return run
+
+
+def numbers(line):
+    return [float(text) for text in re.findall(r"\d+\.\d+", line)]
+
+
+def test_sequential(example):
+    assert numbers(example("sequential.py").splitlines()[-1])[0] < 4
+
+
+def test_classifier(example):
+    accuracy, commonest = numbers(example("classifier.py").splitlines()[-1])
+    assert accuracy > commonest
+
+
+def test_paper_sml2010(example, data_folder):
+    *_, model, last_value = example("paper_sml2010.py", "3").splitlines()
+    assert numbers(last_value) == [0.1233] and numbers(model)[0] < 2
+
+
+@pytest.mark.slow
+def test_demo_beats_the_last_value(example, tmp_path):
+    rows = {
+        line.split()[0]: numbers(line) for line in example("demo.py").splitlines() if line.strip()
+    }
+    assert len(rows["darnn"]) == 3
+    assert all(ours < last for ours, last in zip(rows["darnn"], rows["last"], strict=True))
+    assert {"forecast.png", "attention.png"} <= {
+        path.name for path in (tmp_path / "demo-output").iterdir()
+    }
+
+
+@pytest.mark.slow
+def test_two_workers_end_with_equal_weights():
+    *_, losses, verdict = run_python(EXAMPLES / "multi_worker.py").stdout.splitlines()
+    first, last = numbers(losses)
+    assert last < first / 2 and verdict == "Equal weights: True"
+
+
+@pytest.mark.slow
+def test_two_workers_share_a_search():
+    output = run_python(EXAMPLES / "distributed_search.py").stdout
+    assert "Best of 4 trials" in output
+    assert (
+        output.count("finished a trial") == 4
+        and "tuner0 finished" in output
+        and "tuner1 finished" in output
+    )

@@ -1,0 +1,71 @@
+import ast
+
+import pytest
+from support import ROOT, run_python
+
+PACKAGE = ROOT / "keras_darnn"
+# What each part may import of the others, and libraries that it must not know.
+RULES = {
+    "layers": (set(), {"pandas"}),
+    "data": (set(), {"keras", "tensorflow", "jax"}),
+    "datasets": ({"data"}, {"keras"}),
+    "plots": (set(), {"keras"}),
+    "pace": ({"layers"}, {"pandas"}),
+    "model": ({"layers", "pace"}, {"pandas"}),
+    "forecasting": ({"layers", "pace", "model", "data", "plots"}, {"tensorflow", "keras_tuner"}),
+    "tuning": ({"forecasting", "data"}, set()),
+    "cli": ({"tuning", "forecasting", "data"}, set()),
+}
+
+
+def imported_by(path):
+    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+        if isinstance(node, ast.Import):
+            yield from (alias.name.split(".") for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            yield from ([*node.module.split("."), alias.name] for alias in node.names)
+
+
+@pytest.mark.parametrize("part", RULES)
+def test_imports_run_one_way(part):
+    allowed, banned = RULES[part]
+    names = [
+        name
+        for path in [*PACKAGE.glob(f"{part}.py"), *PACKAGE.glob(f"{part}/**/*.py")]
+        for name in imported_by(path)
+    ]
+    assert names
+    assert {
+        name[1] for name in names if name[0] == "keras_darnn" and not name[1].startswith("_")
+    } <= allowed | {part}
+    assert not {name[0] for name in names} & banned
+
+
+def test_a_layer_needs_no_extra_and_a_missing_extra_is_one_line():
+    code = """
+    import os, sys
+    sys.modules.update(dict.fromkeys(["matplotlib", "keras_tuner", "sklearn"]))
+    import keras, tensorflow as tf
+
+    def settings():
+        threads = tf.config.threading
+        return dict(os.environ), threads.get_intra_op_parallelism_threads(), threads.get_inter_op_parallelism_threads(), tf.config.optimizer.get_jit()
+
+    before = settings()
+    import keras_darnn
+    assert keras_darnn.DARNNLayer(2, 3)(tf.ones((1, 4, 2))).shape == (1, 3)
+    assert settings() == before
+    for use in (lambda: keras_darnn.DARNNHyperModel, lambda: keras_darnn.plots.plot_history({})):
+        try:
+            use()
+        except ImportError as error:
+            print(error)
+    """
+    tune, plot = run_python(code=code).stdout.splitlines()
+    assert tune.endswith('pip install ".[tune]"') and plot.endswith('pip install ".[plot]"')
+
+
+def test_keras_2_is_refused(tmp_path):
+    (tmp_path / "keras.py").write_text('__version__ = "2.15.0"')
+    result = run_python(code="import keras_darnn", cwd=tmp_path, check=False)
+    assert "needs Keras 3, and found Keras 2.15.0" in result.stderr.splitlines()[-1]
