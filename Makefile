@@ -12,6 +12,9 @@ export TF_CPP_MIN_LOG_LEVEL ?= 2
 demo: $(VENV)/.demo
 	$(BIN)/python examples/demo.py
 
+# Two test processes with one thread each get through more than they do sharing both cores.
+test: export TF_NUM_INTRAOP_THREADS = 1
+test: export OPENBLAS_NUM_THREADS = 1
 test: $(VENV)/.dev
 	$(BIN)/python -m pytest -n 2 --dist loadfile
 

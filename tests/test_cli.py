@@ -82,7 +82,7 @@ def test_evaluate_and_explain(command, folder):
         scores["count"]
     ) == {20}
     _, out, _ = command("explain model.keras data.csv --start 2024-01-03 --plot e.png")
-    assert pd.read_csv(io.StringIO(out))["column"][0] == "visits"
+    assert list(pd.read_csv(io.StringIO(out))["column"]) == ["price", "visits", "noise"]
     assert all((folder / name).read_bytes().startswith(b"\x89PNG") for name in ("f.png", "e.png"))
 
 
@@ -106,14 +106,15 @@ def test_tune(command):
         ("train absent.csv --target visits --out model.keras", "absent.csv"),
         ("predict data.csv model.keras", "not a .keras file"),
         ("predict model.keras data.csv --out data.csv", "would overwrite data.csv"),
-        ("evaluate model.keras data.csv --start 2030-01-01 --missing 0", "No forecast lies"),
+        ("evaluate model.keras data.csv --start 2030-01-01", "No forecast lies"),
     ],
 )
 def test_a_mistake_is_one_line_and_changes_no_file(command, folder, line, message):
     before = {path: path.read_bytes() for path in folder.iterdir()}
     code, out, err = command(line)
     assert (code, out) == (1, "")
-    assert err.count("\n") == 1 and message in err
+    *notes, error = err.splitlines()
+    assert message in error and all(note.startswith("keras-darnn: note: ") for note in notes)
     assert {path: path.read_bytes() for path in folder.iterdir()} == before
 
 

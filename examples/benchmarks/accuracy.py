@@ -20,8 +20,8 @@ ABLATIONS = {
     "attention-rnn": {"input_scoring": "none"},
     "input-attn-rnn": {"temporal_scoring": "none"},
 }
-# The bare model is given about as long as the default takes, or longer.
-PAPER_EPOCHS = {"sml2010": 150, "nasdaq-prefix": 40, "bike": 20, "etth1": 4, "planted": 40}
+# The bare model runs for a fixed number of epochs, and keeps the best on validation rows.
+PAPER_EPOCHS = {"sml2010": 100, "nasdaq-prefix": 30, "bike": 15, "etth1": 2, "planted": 30}
 
 
 def overall_rmse(scores: pd.DataFrame) -> pd.Series:

@@ -16,7 +16,7 @@ from keras_darnn.forecasting.recipes import Recipe
 from keras_darnn.forecasting.training import replica_count
 
 _BATCH_SIZE = 256
-_CALIBRATION_WINDOWS = 10_000
+_CALIBRATION_WINDOWS = 4096
 # Below this share of the validation error, a gain is more likely luck than skill.
 _LEAST_GAIN = 0.02
 

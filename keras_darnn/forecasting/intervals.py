@@ -34,7 +34,7 @@ class Intervals:
         past, forecast, labels = training
         errors = np.abs(labels - forecast)
         unit = np.maximum(np.nanmean(errors, axis=(0, 1)), 1e-12)
-        signs = np.array(_signs(past, forecast, unit, np))
+        signs = np.array(np.broadcast_arrays(*_signs(past, forecast, unit, np)))
         bounds = np.quantile(signs, [0.005, 0.995], axis=1)
         slopes = np.zeros(bounds.shape[1:])
         for step, target in np.ndindex(slopes.shape[1:]):
@@ -72,7 +72,7 @@ def _signs(past: Any, forecast: Any, unit: np.ndarray, xp: Any) -> list[Any]:
     if past.shape[1] > 1:
         moves = xp.abs(past[:, 1:] - past[:, :-1])
         parts = (moves, moves[:, -_RECENT_MOVES:])
-        sizes += [xp.mean(part, axis=1, keepdims=True) + 0 * forecast for part in parts]
+        sizes += [xp.mean(part, axis=1, keepdims=True) for part in parts]
     return [forecast, *(xp.log(size / unit + 0.5) for size in sizes)]
 
 

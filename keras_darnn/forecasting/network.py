@@ -164,11 +164,11 @@ def build_network(
     if has_attention:
         drivers = AttentionGate(dtype=dtype)([drivers, attention])
     past = [cut(x, (recent[0], geometry.window), targets) for x in (series, others)]
-    shortcut = layers.Dense(_HEAD_UNITS, "gelu", dtype=dtype, name="shortcut")(
+    shortcut = layers.Dense(_HEAD_UNITS, "silu", dtype=dtype, name="shortcut")(
         join(flat(drivers), *map(flat, past))
     )
 
-    hidden = layers.Dense(_HEAD_UNITS, "gelu", dtype=dtype, name="head")(join(summary, shortcut))
+    hidden = layers.Dense(_HEAD_UNITS, "silu", dtype=dtype, name="head")(join(summary, shortcut))
     correction = layers.Dense(len(unit), kernel_initializer="zeros", name="correction", **exact)(
         hidden
     )

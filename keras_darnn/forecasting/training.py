@@ -110,8 +110,8 @@ def train(
     )
     batches = Batches(training, recipe, batch_size, np.random.default_rng(seed))
     if patience is None:
-        # Several hundred steps can pass before the attention finds its drivers.
-        patience = int(np.clip(math.ceil(350 / len(batches)), 4, 20))
+        # A few hundred steps can pass before the attention finds its drivers.
+        patience = int(np.clip(math.ceil(250 / len(batches)), 4, 20))
     stop = keras.callbacks.EarlyStopping(
         "val_mse",
         patience=check_size("patience", patience, minimum=0),

@@ -46,8 +46,10 @@ def project(kernel: Tensor, x: Tensor) -> Tensor:
 def softmax(scores: Tensor, offsets: Tensor) -> Tensor:
     """A softmax over candidates, taken in at least float32."""
     logits = ops.cast(scores, offsets.dtype) + offsets
-    # Keras warns of a softmax over one candidate, but one driver is no mistake.
-    weights = 1 + 0 * logits if logits.shape[-1] == 1 else ops.softmax(logits, axis=-1)
+    if logits.shape[-1] == 1:  # Keras warns of a softmax over one candidate, but it is no mistake
+        weights = ops.exp(logits - ops.max(logits, axis=-1, keepdims=True))
+    else:
+        weights = ops.softmax(logits, axis=-1)
     return ops.cast(weights, scores.dtype)
 
 
