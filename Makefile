@@ -18,7 +18,7 @@ test: export OPENBLAS_NUM_THREADS = 1
 test: $(VENV)/.dev
 	$(BIN)/python -m pytest -n 2 --dist loadfile
 
-# Clean installs and clusters of processes. The installs need a package index.
+# Clean installs, several devices or processes, and the demo. The installs need a package index.
 test-slow: $(VENV)/.dev
 	$(BIN)/python -m pytest -m slow
 

@@ -3,6 +3,7 @@
 import keras
 import numpy as np
 import pandas as pd
+import pytest
 import tensorflow as tf
 from support import M, N, P, T, assert_close, enlarge, normal, run_python, shop
 
@@ -20,18 +21,13 @@ def train_darnn(rows):
     model.fit(x, y, batch_size=8, shuffle=False, verbose=0)
     return model
 
-def train_forecaster():
-    forecaster = Forecaster("sales", window=3, units=4, quantiles=[0.5], seed=0)
+def train_forecaster(recipe="default"):
+    forecaster = Forecaster("sales", window=3, units=4, quantiles=[0.5], recipe=recipe, seed=0)
     return forecaster.fit(shop(150), epochs=2, batch_size=32, verbose=0)
 """
 
 
-def on_one_device():
-    namespace = {}
-    exec(TRAINING, namespace)
-    return namespace["train_darnn"], namespace["train_forecaster"]
-
-
+@pytest.mark.slow
 def test_a_device_scope_and_mirrored_strategy(tmp_path):
     set_up = """
 import tensorflow as tf
@@ -47,14 +43,18 @@ for each in (model, forecaster.model):
 graph = tf.function(lambda x: forecaster.model(x, training=True)).get_concrete_function([normal(2, 3, 4)] * 2).graph
 assert not any(operation.device for operation in graph.get_operations())
 
+# Keras clips gradients per replica, so only the paper's recipe, which does not clip, is exact.
+paper = train_forecaster("paper")
 with tf.distribute.MirroredStrategy(["CPU:0", "CPU:1"]).scope():
-    mirrored, mirrored_forecaster = train_darnn(20), train_forecaster()
+    mirrored = train_darnn(20)
+    assert_close(mirrored.get_weights(), model.get_weights())
     mirrored.fit([normal(9, T, N), normal(9, T - 1, 1)], normal(9, 1), batch_size=8, verbose=0)
     assert all(np.isfinite(w).all() for w in mirrored.get_weights()), "a replica with no samples"
-    assert_close(train_darnn(20).get_weights(), model.get_weights())
-assert len(mirrored_forecaster.model.trainable_weights[0].value.values) == 2
-np.testing.assert_allclose(mirrored_forecaster.history["val_mse"], forecaster.history["val_mse"], rtol=1e-3)
-assert_close(*(f.backtest(shop(150), -5)["q0.5"].to_numpy() for f in (forecaster, mirrored_forecaster)), 1e-2)
+    twins = [(paper, train_forecaster("paper"), 1e-4), (forecaster, train_forecaster(), 0.03)]
+for alone, twin, tolerance in twins:
+    assert len(twin.model.trainable_weights[0].value.values) == 2
+    np.testing.assert_allclose(twin.history["val_mse"], alone.history["val_mse"], rtol=tolerance)
+    assert_close(*(f.backtest(shop(150), -5)["q0.5"].to_numpy() for f in (alone, twin)), 10 * tolerance)
 """
     run_python(code=set_up + TRAINING + code, cwd=tmp_path)
 
@@ -83,7 +83,9 @@ forecaster.backtest(shop(), -9).to_pickle("trained.pkl")
         KERAS_BACKEND="jax",
         XLA_FLAGS="--xla_force_host_platform_device_count=4",
     )
-    train_darnn, _ = on_one_device()
+    namespace = {}
+    exec(TRAINING, namespace)
+    train_darnn = namespace["train_darnn"]
     assert_close(
         keras.saving.load_model(tmp_path / "darnn.keras").get_weights(),
         train_darnn(24).get_weights(),

@@ -81,7 +81,8 @@ class Mimic(layers.Layer):
     def call(self, inputs: Sequence[Tensor], training: bool = False) -> Tensor:
         x, wanted = inputs
         if training:
-            self.add_loss(self.weight * ops.mean(ops.square(ops.matmul(x, self.kernel) - wanted)))
+            errors = ops.cast(ops.matmul(x, self.kernel) - wanted, "float32")
+            self.add_loss(self.weight * ops.mean(ops.square(errors)))
         return x
 
     def get_config(self) -> dict[str, Any]:

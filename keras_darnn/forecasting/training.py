@@ -75,6 +75,8 @@ class AverageWeights(keras.callbacks.Callback):
         if optimizer.use_ema:
             self.raw = self.model.get_weights()
             optimizer.finalize_variable_values(self.model.trainable_weights)
+            # JAX would now hold one buffer as both weight and average, and free it twice.
+            self.model.set_weights(self.model.get_weights())
 
     def on_epoch_begin(self, epoch: int, logs: Any = None) -> None:
         if self.raw is not None:
