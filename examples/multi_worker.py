@@ -29,7 +29,7 @@ def work(folder):
     weather = (weather - weather.mean()) / weather.std()
     x, y = make_windows(weather[["dewp", "humid"]], weather["temp"], 6)
 
-    # Keras's own `fit` fails under this strategy even for a Dense layer. This shows if it still does.
+    # Keras's own `fit` fails under this strategy, even for Dense. This shows if it still does.
     with strategy.scope():
         dense = keras.Sequential([keras.Input((1,)), keras.layers.Dense(1)])
         dense.compile("sgd", "mse")

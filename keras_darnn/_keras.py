@@ -6,7 +6,7 @@ except ModuleNotFoundError as error:
     if error.name != "tensorflow":
         raise
     raise ImportError(
-        "Keras found no TensorFlow. Run `pip install tensorflow`, or set KERAS_BACKEND=jax to use JAX."
+        "Keras found no TensorFlow. Run `pip install tensorflow`, or set KERAS_BACKEND=jax."
     ) from None
 
 if int(keras.__version__.split(".")[0]) < 3:

@@ -25,7 +25,7 @@ Options = dict[str, Any]
 
 
 def run(command: str, arguments: Options) -> None:
-    """Run a command. Its result goes to standard output or `out`, and all else to standard error."""
+    """Run a command. Its result goes to standard output or `out`, the rest to standard error."""
     _check_outputs(arguments)
     out = None if command in ("train", "tune") else arguments.pop("out", None)
     with redirect_stdout(sys.stderr), warnings.catch_warnings():

@@ -40,6 +40,9 @@ class PacedModel(keras.Model):
     count needs them one by one.
     """
 
+    jit_compile: bool
+    steps_per_execution: int
+
     def __init__(self, *args: Any, **kwargs: Any) -> None:
         super().__init__(*args, **kwargs)
         self._pace = _Pace()

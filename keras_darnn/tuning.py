@@ -43,8 +43,8 @@ class DARNNHyperModel(keras_tuner.HyperModel):
     """A search space of forecasters for one frame, for any of KerasTuner's tuners.
 
     It searches `window`, `encoder_units`, `decoder_units`, `dropout`, `learning_rate` and
-    `batch_size`. To fix or replace one, give the tuner `hyperparameters` of the same name. A trial's
-    score is its RMSE in the data's units, on validation rows that are the same for every window.
+    `batch_size`. To fix or replace one, give the tuner `hyperparameters` of the same name. A
+    trial's score is its RMSE in the data's units, on the same validation rows for every window.
 
     Args:
         frame: The training and validation rows.
@@ -113,7 +113,7 @@ class DARNNHyperModel(keras_tuner.HyperModel):
         callbacks: Sequence[keras.callbacks.Callback] = (),
         **options: Any,
     ) -> float:
-        """Train one trial, and return its validation RMSE. `tuner.search` passes its options here."""
+        """Train one trial with the options of `tuner.search`, and return its validation RMSE."""
         if args:
             raise ValueError(
                 "DARNNHyperModel has its data already, so `tuner.search` expects only options, "

@@ -35,7 +35,11 @@ def folder(tmp_path_factory):
         "--epochs",
         "1",
     ]
-    code = "import os, sys; os.environ.pop('TF_CPP_MIN_LOG_LEVEL', None); import keras_darnn_command as c; sys.exit(c.main())"
+    code = """
+    import os, sys, keras_darnn_command
+    os.environ.pop("TF_CPP_MIN_LOG_LEVEL", None)
+    sys.exit(keras_darnn_command.main())
+    """
     result = run_python("train", "data.csv", "--out", "model.keras", *flags, code=code, cwd=folder)
     (folder / "stdout").write_text(result.stdout)
     (folder / "stderr").write_text(result.stderr)
@@ -88,7 +92,8 @@ def test_evaluate_and_explain(command, folder):
 
 def test_tune(command):
     code, out, _ = command(
-        "tune data.csv --target visits --out tuned.keras --max-trials 1 --epochs 1 --units 4 --batch-size 50"
+        "tune data.csv --target visits --out tuned.keras --max-trials 1 "
+        "--epochs 1 --units 4 --batch-size 50"
     )
     trials = pd.read_csv(io.StringIO(out))
     assert code == 0 and list(trials["batch_size"]) == [50]

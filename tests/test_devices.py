@@ -40,7 +40,8 @@ with tf.device("CPU:1"):
     model, forecaster = train_darnn(20), train_forecaster()
 for each in (model, forecaster.model):
     assert {v.value.device[-5:] for v in each.variables + each.optimizer.variables[2:]} == {"CPU:1"}
-graph = tf.function(lambda x: forecaster.model(x, training=True)).get_concrete_function([normal(2, 3, 4)] * 2).graph
+traced = tf.function(lambda x: forecaster.model(x, training=True))
+graph = traced.get_concrete_function([normal(2, 3, 4)] * 2).graph
 assert not any(operation.device for operation in graph.get_operations())
 
 # Keras clips gradients per replica, so only the paper's recipe, which does not clip, is exact.
@@ -54,7 +55,8 @@ with tf.distribute.MirroredStrategy(["CPU:0", "CPU:1"]).scope():
 for alone, twin, tolerance in twins:
     assert len(twin.model.trainable_weights[0].value.values) == 2
     np.testing.assert_allclose(twin.history["val_mse"], alone.history["val_mse"], rtol=tolerance)
-    assert_close(*(f.backtest(shop(150), -5)["q0.5"].to_numpy() for f in (alone, twin)), 10 * tolerance)
+    medians = (each.backtest(shop(150), -5)["q0.5"].to_numpy() for each in (alone, twin))
+    assert_close(*medians, 10 * tolerance)
 """
     run_python(code=set_up + TRAINING + code, cwd=tmp_path)
 

@@ -48,8 +48,9 @@ def test_a_layer_needs_no_extra_and_a_missing_extra_is_one_line():
     import keras, tensorflow as tf
 
     def settings():
-        threads = tf.config.threading
-        return dict(os.environ), threads.get_intra_op_parallelism_threads(), threads.get_inter_op_parallelism_threads(), tf.config.optimizer.get_jit()
+        c = tf.config.threading
+        threads = c.get_intra_op_parallelism_threads(), c.get_inter_op_parallelism_threads()
+        return dict(os.environ), threads, tf.config.optimizer.get_jit()
 
     before = settings()
     import keras_darnn

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 import reference
 import tensorflow as tf
-from support import M, N, P, S, T, TARGETS, assert_close, enlarge, normal, sample
+from support import TARGETS, M, N, P, S, T, assert_close, enlarge, normal, sample
 
 from keras_darnn import DARNN, pace
 

@@ -9,12 +9,12 @@ from support import ROOT
 
 pytestmark = pytest.mark.slow
 USE = """
-import pathlib, tempfile, keras_darnn, keras_tuner
+import pathlib, keras_darnn, keras_tuner
 package = pathlib.Path(keras_darnn.__file__).parent
 assert package.parent.name == "site-packages" and (package / "py.typed").exists()
 weather = keras_darnn.datasets.load_weather()[:400]
 model = keras_darnn.DARNNHyperModel(weather, "temp", units=4, window=3)
-tuner = keras_tuner.BayesianOptimization(model, max_trials=2, num_initial_points=1, directory=tempfile.mkdtemp())
+tuner = keras_tuner.BayesianOptimization(model, max_trials=2, num_initial_points=1)
 tuner.search(epochs=1, verbose=0)
 assert [trial.status for trial in tuner.oracle.trials.values()] == ["COMPLETED"] * 2
 print(model.best_forecaster(tuner).predict(weather)["time"][0] - weather.index[-1])
@@ -69,5 +69,8 @@ def test_an_install_from_git_has_the_bundled_data(home):
         f"git+{ROOT.as_uri()}",
         cwd=home,
     )
-    code = "import keras_darnn as k; print(len(k.datasets.load_weather(None)), 'from-git' in k.__file__)"
-    assert run(home / "env/bin/python", "-c", code, cwd=home / "from-git") == "26115 True\n"
+    code = "import keras_darnn as k; print(len(k.datasets.load_weather(None)), k.__path__[0])"
+    assert (
+        run(home / "env/bin/python", "-c", code, cwd=home / "from-git")
+        == f"26115 {home}/from-git/keras_darnn\n"
+    )

@@ -51,8 +51,8 @@ def scale(rows: int) -> None:
         Forecaster("c0", window=96).fit(frame, callbacks=[stop], verbose=0)
     except TimeoutError:
         print(
-            f"{rows:,} rows × 50 columns, window 96: prepared in {stop.prepared - started:.1f} s, three "
-            f"steps done at {time.perf_counter() - started:.1f} s, peak {peak_gigabytes():.2f} GB"
+            f"{rows:,} rows: prepared in {stop.prepared - started:.1f} s, three steps done "
+            f"at {time.perf_counter() - started:.1f} s, peak {peak_gigabytes():.2f} GB"
         )
 
 

@@ -115,16 +115,10 @@ def race(shape: tuple[int, int, int], rounds: int) -> None:
     data = {name: windows(batches[name], shape) for name in names}
 
     print(f"\n(T, n, m) = {shape}")
-    for name in names:
-        print(
-            f"  first step, {name}: {seconds(partial(contenders[name].train, data[name][:BATCH])):.1f} s"
-        )
-    print(
-        f"  further seconds until DARNN runs under XLA: {seconds(partial(warm, contenders['DARNN'], data['DARNN'])):.1f}"
-    )
-
-    for name in names:
-        contenders[name].train(data[name])
+    for name, each in contenders.items():
+        print(f"  first step, {name}: {seconds(partial(each.train, data[name][:BATCH])):.1f} s")
+    for name, each in contenders.items():
+        warm(each, data[name])
     training = interleave(
         {name: partial(each.train, data[name]) for name, each in contenders.items()}, rounds
     )

@@ -44,8 +44,8 @@ def _last_windows(windows: Windows, notes: Notes) -> Windows:
     )
     if available.max() < window:
         raise ValueError(
-            f"Too few rows: a forecast reads the last {window} rows up to the last observed target, "
-            f"without a long gap. Received {available.max()}."
+            f"Too few rows: a forecast reads the last {window} rows up to the last observed "
+            f"target, without a long gap. Received {available.max()}."
         )
     for name in table.series_names[available < window]:
         notes.add(f"left out series with fewer than {window} recent rows", name)
@@ -83,7 +83,8 @@ def _known_values(
         channels = np.flatnonzero(absent.any(axis=0)) + schema.geometry.first_known
         names = list(dict.fromkeys(repr(schema.channel_columns[channel]) for channel in channels))
         needed = [
-            f"{times[i]}{describe_series(series[i])}" for i in np.flatnonzero(absent.any(axis=1))
+            f"{times[i]}{describe_series(series[i])}"
+            for i in np.flatnonzero(absent.any(axis=1)).tolist()
         ]
         raise ValueError(
             f"The known columns {shorten(names)} need future values at these times: "

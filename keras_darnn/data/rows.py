@@ -32,7 +32,7 @@ class Rows:
 
 
 def sort_rows(frame: Any, time: Hashable, series: Hashable, *, timed: bool | None = None) -> Rows:
-    """Sort by `series` and `time`. Without `time`, `timed` says whether the index holds the times."""
+    """Sort by `series` and `time`. Without `time`, `timed` says if the index holds the times."""
     if not isinstance(frame, pd.DataFrame):
         raise ValueError(f"Expected a pandas DataFrame. Received: {type(frame).__name__}")
     if len(frame) == 0:
@@ -70,7 +70,7 @@ def lookup(frame: pd.DataFrame, name: Hashable) -> pd.Series:
     found = find_column(name, [*frame.columns, *levels])
     if found in levels:
         return pd.Series(frame.index.get_level_values(frame.index.names.index(found)), name=found)
-    return frame.iloc[:, list(frame.columns).index(found)]
+    return frame[found]
 
 
 def describe_series(name: Any) -> str:

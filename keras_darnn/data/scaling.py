@@ -42,7 +42,9 @@ class Scaling:
             own = is_target or (len(varied) > 1 and varied.max() > _SPREAD_RATIO * varied.min())
             if own:
                 mean = groups.mean().fillna(values.mean()).to_numpy()
-                gain = 1 / np.nan_to_num(spreads, nan=np.median(varied) if len(varied) else 1)
+                gain = 1 / np.nan_to_num(
+                    spreads, nan=float(np.median(varied)) if len(varied) else 1
+                )
             else:
                 mean = np.full(len(present), values.mean())
                 gain = np.full(len(present), 1 / values.std(ddof=0) if values.nunique() > 1 else 0)

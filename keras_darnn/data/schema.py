@@ -57,6 +57,9 @@ class Schema:
         table = build_table(rows, columns, clock, request.max_gap, notes)
         is_training = table.position < cut[table.series]
         schema = cls(request, columns, clock, Scaling.fit(table, is_training))
+        for name, gain in zip(schema.channel_columns, schema.scaling.gain[0], strict=True):
+            if gain == 0:
+                notes.add("left out columns that are constant in the training rows", name)
 
         windows = schema._windows(table, notes).labelled()
         training = windows[is_training[windows.origins + request.horizon]]
@@ -65,10 +68,10 @@ class Schema:
         held_out = windows[shared & ~is_training[windows.origins + 1]]
         if len(training) < 2 or len(held_out) < 1:
             raise ValueError(
-                f"Too few rows: {len(frame)} rows give {len(training)} training and {len(held_out)} "
-                f"validation windows, and at least 2 and 1 are needed. A window takes "
-                f"{longest_window} + {request.horizon} rows without a long gap. Add rows, shorten "
-                "`window` or `horizon`, or change `validation`."
+                f"Too few rows: {len(frame)} rows give {len(training)} training and "
+                f"{len(held_out)} validation windows, and at least 2 and 1 are needed. A window "
+                f"takes {longest_window} + {request.horizon} rows without a long gap. Add rows, "
+                "shorten `window` or `horizon`, or change `validation`."
             )
         return schema, training, held_out
 
@@ -99,8 +102,8 @@ class Schema:
         steps = self.clock.steps_between(rows.times)[rows.follows]
         if len(steps) > 2 and (np.median(steps) < 0.6 or steps.min() > 1.5):
             raise ValueError(
-                f"The frame's rows are typically {np.median(steps):.3g} of the training steps apart, "
-                "and must be 1. Resample it to the spacing that the forecaster was fitted on."
+                f"The frame's rows are typically {np.median(steps):.3g} of the training steps "
+                "apart, and must be 1. Resample it to the spacing of the training frame."
             )
         return rows
 
@@ -151,7 +154,7 @@ def _as_time(start: Any, times: pd.Index) -> Any:
 
 
 def _training_rows(rows: Rows, targets: Sequence[Hashable], validation: Any) -> np.ndarray:
-    """How many of each series' rows are for training. Rows after its last label count for nothing."""
+    """How many of each series' rows are for training. Rows after its last label do not count."""
     observed = np.any([lookup(rows.frame, name).notna() for name in targets], axis=0)[rows.order]
     last = last_of_each(rows.series, observed)
     lengths = np.where(last < 0, 0, rows.position[last] + 1)

@@ -88,7 +88,7 @@ def _download(url: str, folder: Path) -> None:
 
 def _unzip(content: bytes) -> dict[str, bytes]:
     """Every file by its base name, those in nested archives included."""
-    files = {}
+    files: dict[str, bytes] = {}
     with zipfile.ZipFile(io.BytesIO(content)) as archive:
         for name in archive.namelist():
             member = archive.read(name)

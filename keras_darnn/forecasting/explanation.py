@@ -46,7 +46,7 @@ def explain(fitted: Fitted, windows: Windows, peers: Windows) -> Explanation:
         [x.sum(axis=0) for x in fitted.attention(part.inputs())]
         for part in windows.chunks(1_000_000)
     ]
-    alpha, beta = (sum(parts) / len(windows) for parts in zip(*totals, strict=True))
+    alpha, beta = (np.sum(parts, axis=0) / len(windows) for parts in zip(*totals, strict=True))
 
     owners = pd.Index(fitted.schema.channel_columns, name="column", tupleize_cols=False)
     lags = pd.Index(geometry.window - np.arange(geometry.span), name="lag")

@@ -53,7 +53,8 @@ def _end_to_end(fitted: Fitted, series: Any, dtype: str, unroll: bool) -> keras.
     names = list(fitted.schema.scaling.series)
     if (len(names) > 1 or series is not None) and str(series) not in names:
         raise ValueError(
-            f"Each series has its own scaling, so `series` must be one of {names[:20]}. Received: {series!r}"
+            f"Each series has its own scaling, so `series` must be one of {names[:20]}. "
+            f"Received: {series!r}"
         )
     shape = fitted.schema.geometry
     inputs = [keras.Input((shape.window, shape.channels), dtype=dtype, name="past")]

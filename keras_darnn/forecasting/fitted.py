@@ -49,7 +49,7 @@ class Fitted:
         (output,) = self._run(model or self._whole, levels)
         if not np.isfinite(output).all():
             raise FloatingPointError(
-                "The model gave a forecast that is not finite. Look for extreme values in the frame."
+                "The model's forecast is not finite. Look for extreme values in the frame."
             )
         output = output.reshape(len(levels), -1, len(self.recipe.unit))
         return self.recipe.anchor(levels) + output * self.recipe.unit
@@ -72,7 +72,7 @@ class Fitted:
         replicas = replica_count(model)
         rows = np.arange(math.ceil(len(levels) / replicas) * replicas) % len(levels)
         inputs = tuple(x.astype("float32") for x in self.recipe.encode(levels[rows]))
-        if model is self.linear:  # one product, not worth tracing
+        if self.linear is not None and model is self.linear:  # one product, not worth tracing
             outputs = model(inputs)
         elif len(levels) <= _BATCH_SIZE and replicas == 1:
             outputs = model.predict_on_batch(inputs)
@@ -81,7 +81,7 @@ class Fitted:
         return [np.asarray(x[: len(levels)], "float64") for x in keras.tree.flatten(outputs)]
 
     def weigh_network(self, validation: Windows) -> None:
-        """Keep as much of the network's correction to the linear path as validation rows bear out."""
+        """Keep as much of the network's correction as the validation rows bear out."""
         if self.linear is None:
             return
         windows = validation.thinned(_CALIBRATION_WINDOWS)

@@ -124,7 +124,7 @@ class Forecaster:
         return [
             (column.name, category)
             for column in columns
-            for category in column.categories or [None]
+            for category in column.categories or (None,)
         ]
 
     def fit(
@@ -152,7 +152,7 @@ class Forecaster:
             callbacks: Keras callbacks. The logs hold `loss`, `mse`, `val_loss` and `val_mse`.
         """
         self._notes = Notes()
-        options = {"epochs": epochs, "batch_size": batch_size, "patience": patience}
+        options: dict[str, Any] = {"epochs": epochs, "batch_size": batch_size, "patience": patience}
         self._train(
             *self._prepare(frame, validation, self._notes),
             verbose=verbose,

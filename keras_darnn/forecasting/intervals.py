@@ -1,4 +1,4 @@
-"""Quantiles around a point forecast: a spread that follows the window, calibrated on held-out rows."""
+"""Quantiles around a forecast: a spread that follows the window, calibrated on held-out rows."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass

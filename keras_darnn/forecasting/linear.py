@@ -27,7 +27,7 @@ _TOLL = 1.03
 
 @dataclass(frozen=True)
 class LinearPath:
-    """`kernel` reads the flattened changes, then the last levels. It gives every step and target."""
+    """`kernel` reads the flattened changes, then the last levels, for every step and target."""
 
     kernel: np.ndarray  # (span * channels + channels, horizon * targets)
     bias: np.ndarray  # (horizon * targets,)
@@ -58,7 +58,7 @@ def fit_linear_path(training: Windows, validation: Windows, change_gain: np.ndar
                 continue
             held = _labelled(x_held, y_held[:, steps, target])
             solution = _select(*pair, *(held if len(held[0]) else pair), priors)
-            kernel[np.ix_(terms.kept, steps, [target])] = solution[:-1, :, None]
+            kernel[..., target][np.ix_(terms.kept, steps)] = solution[:-1]
             bias[steps, target] = solution[-1]
 
     fitted = np.tensordot(x, kernel[terms.kept], 1) + bias

@@ -126,7 +126,8 @@ def build_network(
     **layer_options: Any,
 ) -> ResidualDARNN:
     """The outputs are in units of the linear path's error, so that the loss starts near one."""
-    shape, exact = (geometry.span, geometry.channels), {"dtype": "float32"}
+    shape = (geometry.span, geometry.channels)
+    exact: dict[str, Any] = {"dtype": "float32"}  # whatever the dtype policy
     levels, changes = keras.Input(shape, name="levels"), keras.Input(shape, name="changes")
     everything, last = (0, None), (-1, None)
     targets, attended = (0, geometry.targets), (geometry.attended.start, None)
@@ -148,7 +149,11 @@ def build_network(
     series, others = Stationary(trending, **exact)([levels, changes])
     history = cut(series, (0, geometry.window), targets)
     has_attention = (layer_options.get("input_scoring") or layer_options.get("scoring")) != "none"
-    options = {"driver_bias": has_attention, "rescale": has_attention, "encoder_skip": True}
+    options: dict[str, Any] = {
+        "driver_bias": has_attention,
+        "rescale": has_attention,
+        "encoder_skip": True,
+    }
     darnn = DARNNLayer(return_attention=True, dtype=dtype, name="darnn", **options | layer_options)
     summary, attention, _ = darnn([cut(series, channels=attended), history])
     # The linear path leaves its drivers nothing to explain, so the attention would ignore them.

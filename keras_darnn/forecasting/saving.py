@@ -96,8 +96,8 @@ def _plain(value: Any) -> Any:
     if isinstance(value, np.ndarray | np.generic):
         return value.tolist()
     raise ValueError(
-        f"Cannot save {value!r}: column names, options and metadata must be text, numbers, or lists "
-        "and dicts of those."
+        f"Cannot save {value!r}: column names, options and metadata must be text, numbers, "
+        "or lists and dicts of those."
     )
 
 

@@ -88,7 +88,8 @@ class RaiseOnDivergence(keras.callbacks.Callback):
         if not np.isfinite([logs["loss"], logs["val_mse"]]).all():
             raise FloatingPointError(
                 f"Training diverged in epoch {epoch + 1}: the loss is {logs['loss']:.3g} and the "
-                f"validation error {logs['val_mse']:.3g}. Lower `learning_rate`, or look for extreme values."
+                f"validation error {logs['val_mse']:.3g}. Lower `learning_rate`, or look for "
+                "extreme values."
             )
 
 

@@ -114,11 +114,6 @@ class DARNNLayer(RecurrentLayer):
         self.projection.build((None, width))
 
     def call(self, inputs: Any, mask: Any = None, training: bool = False) -> Any:
-        output, *attention = self.attend(inputs, mask, training)
-        return (output, *attention) if self.return_attention else output
-
-    def attend(self, inputs: Any, mask: Any = None, training: bool = False) -> tuple[Any, ...]:
-        """Return the output and both attention maps, whatever `return_attention` is."""
         self._stage_shapes(tree.map_structure(lambda x: tuple(x.shape), inputs))
         (drivers, history), (drivers_mask, history_mask) = unpack(inputs), unpack(mask)
         if self.target_columns is not None:
@@ -134,7 +129,8 @@ class DARNNLayer(RecurrentLayer):
             summary, beta = self.decoder([states, history], mask=masks, training=training)
         if self.encoder_skip:
             summary = ops.concatenate([summary, states[:, -1]], axis=-1)
-        return self.projection(summary), alpha, beta  # (22), but for v_y and b_v
+        output = self.projection(summary)  # (22), but for v_y and b_v
+        return (output, alpha, beta) if self.return_attention else output
 
     def _split_columns(self, count: int) -> tuple[list[int], list[int]]:
         """Return the positions of a table's drivers and of its targets."""
@@ -190,6 +186,7 @@ def _check_positions(columns: Any) -> tuple[int, ...] | None:
     positions = list(columns) if hasattr(columns, "__iter__") else []
     if not positions or not all(isinstance(column, numbers.Integral) for column in positions):
         raise ValueError(
-            f"`target_columns` must be a list of column positions, such as [0]. Received: {columns!r}"
+            "`target_columns` must be a list of column positions, such as [0]. "
+            f"Received: {columns!r}"
         )
     return tuple(int(column) for column in positions)

@@ -165,12 +165,12 @@ def test_text_boolean_and_constant_columns():
 
 
 def test_what_was_filled_or_left_out_is_said_once():
-    frame = counting(100).assign(id=[f"row {i}" for i in range(100)], empty=np.nan)
+    frame = counting(100).assign(id=[f"row {i}" for i in range(100)], empty=np.nan, flat=1)
     frame.loc[[5, 6], "x"] = np.nan
     notes = Notes()
     schema, *_ = fit(frame, notes=notes)
     with pytest.warns(
-        DataWarning, match=r"texts.*'id'.*no values.*'empty'.*filled.*'x' ×2"
+        DataWarning, match=r"texts.*'id'.*no values.*'empty'.*filled.*'x' ×2.*constant.*'flat'"
     ) as caught:
         notes.tell()
     assert len(caught) == 1

@@ -10,9 +10,10 @@ import pytest
 from keras_darnn import datasets
 from keras_darnn.datasets import sml2010
 
+HEADER = b"#  1:Date 2:Time 3:Room\n"
 FILES = {
-    "NEW-DATA-1.T15.txt": b"#  1:Date 2:Time 3:Room\n13/03/2012 11:45 18.5\n13/03/2012 12:00 19.5\n",
-    "NEW-DATA-2.T15.txt": b"#  1:Date 2:Time 3:Room\n01/05/2012 00:00 20.5\n01/05/2012 00:15 21.5\n",
+    "NEW-DATA-1.T15.txt": HEADER + b"13/03/2012 11:45 18.5\n13/03/2012 12:00 19.5\n",
+    "NEW-DATA-2.T15.txt": HEADER + b"01/05/2012 00:00 20.5\n01/05/2012 00:15 21.5\n",
 }
 
 
@@ -94,5 +95,5 @@ def test_weather():
     assert newark["temp"].iloc[0] == 39.02 and newark.index.is_unique
     raw = datasets.load_weather(raw=True)
     assert (raw["hour"] == raw.index.hour).all()
-    with pytest.raises(ValueError, match="'JFK'.*Received: 'LHR'"):
+    with pytest.raises(ValueError, match=r"'JFK'.*Received: 'LHR'"):
         datasets.load_weather("LHR")

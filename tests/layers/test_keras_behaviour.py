@@ -6,12 +6,12 @@ import pytest
 import tensorflow as tf
 from support import (
     BATCH,
+    TARGETS,
     M,
     N,
     P,
     S,
     T,
-    TARGETS,
     assert_close,
     built,
     enlarge,
@@ -114,7 +114,8 @@ import numpy as np
 from support import assert_close, sample
 for name in ("sequential", "functional", "subclassed", "darnn"):
     model = keras.saving.load_model(f"{name}.keras", safe_mode=True)
-    assert_close(model(sample() if name == "darnn" else sample()[0]), list(np.load(f"{name}.npz").values()), 1e-6)
+    outputs = model(sample() if name == "darnn" else sample()[0])
+    assert_close(outputs, list(np.load(f"{name}.npz").values()), 1e-6)
 assert type(model) is keras_darnn.DARNN
 """
     run_python(code=SUBCLASSED_HOST + check, cwd=tmp_path)
