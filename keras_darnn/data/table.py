@@ -40,60 +40,44 @@ def build_table(
     rows: Rows, columns: Sequence[Column], clock: Clock, max_gap: int, notes: Notes
 ) -> Table:
     """Lay `rows` on the clock's steps. A gap of more than `max_gap` steps ends a stretch."""
-    distance = np.where(rows.follows, clock.steps_between(rows.times), 1)
-    if (uneven := (np.abs(distance - np.rint(distance)) > 0.25) | (distance < 0.5)).any():
-        notes.add("rounded unevenly spaced rows to whole steps", count=uneven.sum())
-    absent = np.append(np.maximum(np.rint(distance), 1) - 1, 0)
+    absent = _absent_steps(rows, clock, notes)
     added = np.where(absent <= max_gap, absent, 0).astype(np.intp)
     if added.any():
         notes.add("filled absent rows from the past", count=added.sum())
-
     source = np.repeat(np.arange(len(added)), added + 1)  # the caller's row at or before each row
     slots = np.searchsorted(source, np.arange(len(added)))  # where each of the caller's rows goes
     series = rows.series[source]
     is_first = np.append(True, series[1:] != series[:-1])
 
-    values = np.empty((len(source), sum(column.width for column in columns)))
-    labels, channel = [], 0
-    for column in columns:
+    def laid_out(column: Column) -> np.ndarray:
         block = np.full((len(source), column.width), np.nan)
-        block[slots] = encoded = column.encode(rows.column(column.name), notes)
-        if column.role == "target":
-            labels.append(block)
-        if missing := _count_missing(encoded, column, rows.series):
-            action = "filled missing values from the past"
-            notes.add(
-                action + (", but not as labels" if column.role == "target" else ""),
-                column.name,
-                missing,
-            )
-        last_seen = _last_true(~np.isnan(block[:, 0]) | is_first)
-        values[:, channel : channel + column.width] = block[last_seen]
+        block[slots] = column.encode(rows.column(column.name), notes)
+        return block
+
+    labels = np.hstack([laid_out(column) for column in columns if column.role == "target"])
+    observed = ~np.isnan(labels).all(axis=1)
+    # Rows after a series' last label are there to be forecast, so their blanks go unremarked.
+    remarked = slots[slots <= last_of_each(series, observed)[rows.series]]
+
+    values, channel = np.empty((len(source), sum(column.width for column in columns))), 0
+    for column in columns:
+        block = laid_out(column)
+        present = ~np.isnan(block[:, 0])
+        if missing := np.count_nonzero(~present[remarked]):
+            proviso = ", but not as labels" if column.role == "target" else ""
+            notes.add(f"filled missing values from the past{proviso}", column.name, missing)
+        values[:, channel : channel + column.width] = block[_last_true(present | is_first)]
         channel += column.width
 
-    # A long run of missing targets is as much a gap as a long run of absent rows.
-    observed = ~np.isnan(np.hstack(labels)).all(axis=1)
-    step = np.arange(len(source))
-    after_gap = np.zeros(len(source), bool)
-    after_gap[slots[1:]] = absent[:-1] > max_gap
-    last_observed = _last_true(observed | is_first | after_gap)
-    starts = is_first | after_gap
-    starts[1:] |= observed[1:] & (
-        (step[:-1] - last_observed[:-1] > max_gap) | ~observed[last_observed[:-1]]
-    )
-    gaps = (np.diff(np.cumsum(starts)[observed]) > 0) & (np.diff(series[observed]) == 0)
+    breaks = is_first.copy()
+    breaks[slots[1:]] |= absent[:-1] > max_gap
+    stretch = _stretches(breaks, observed, max_gap)
+    gaps = (np.diff(stretch[observed]) > 0) & (np.diff(series[observed]) == 0)
     if gaps.any():
         notes.add(f"left out the windows across gaps of over {max_gap} steps", count=gaps.sum())
 
-    return Table(
-        values=values,
-        labels=np.hstack(labels),
-        times=_with_added_times(rows.times, added, slots, clock),
-        series=series,
-        series_names=rows.series_names,
-        position=rows.position[source],
-        stretch=np.cumsum(starts),
-    )
+    times = _with_added_times(rows.times, added, slots, clock)
+    return Table(values, labels, times, series, rows.series_names, rows.position[source], stretch)
 
 
 def last_of_each(series: np.ndarray, flags: np.ndarray) -> np.ndarray:
@@ -103,12 +87,20 @@ def last_of_each(series: np.ndarray, flags: np.ndarray) -> np.ndarray:
     return last
 
 
-def _count_missing(encoded: np.ndarray, column: Column, series: np.ndarray) -> int:
-    """Rows after a series' last value do not count: they are there to be forecast."""
-    missing = np.isnan(encoded[:, 0])
-    if missing.any() and column.role != "known":
-        missing &= np.arange(len(missing)) < last_of_each(series, ~missing)[series]
-    return int(missing.sum())
+def _absent_steps(rows: Rows, clock: Clock, notes: Notes) -> np.ndarray:
+    """How many steps are absent after each row."""
+    distance = np.where(rows.follows, clock.steps_between(rows.times), 1)
+    steps = np.maximum(np.rint(distance), 1)
+    if (uneven := np.abs(distance - steps) > 0.25).any():
+        notes.add("rounded unevenly spaced rows to whole steps", count=uneven.sum())
+    return np.append(steps - 1, 0)
+
+
+def _stretches(breaks: np.ndarray, observed: np.ndarray, max_gap: int) -> np.ndarray:
+    """Number the stretches. A long run of missing targets is as much a gap as absent rows are."""
+    last = _last_true(observed | breaks)[:-1]
+    is_stale = (np.arange(len(last)) - last > max_gap) | ~observed[last]
+    return np.cumsum(breaks | np.append(False, observed[1:] & is_stale))
 
 
 def _last_true(flags: np.ndarray) -> np.ndarray:

@@ -20,6 +20,9 @@ from keras_darnn.pace import PacedModel
 _RECENT_ROWS = 10
 _HEAD_UNITS = 128
 _MIMIC_WEIGHT = 0.03
+_ALL, _LAST = (0, None), (-1, None)
+# The linear path and the output keep their precision, whatever the dtype policy.
+_FLOAT32: dict[str, Any] = {"dtype": "float32"}
 
 
 @keras.saving.register_keras_serializable(package="keras_darnn")
@@ -127,59 +130,59 @@ def build_network(
 ) -> ResidualDARNN:
     """The outputs are in units of the linear path's error, so that the loss starts near one."""
     shape = (geometry.span, geometry.channels)
-    exact: dict[str, Any] = {"dtype": "float32"}  # whatever the dtype policy
     levels, changes = keras.Input(shape, name="levels"), keras.Input(shape, name="changes")
-    everything, last = (0, None), (-1, None)
-    targets, attended = (0, geometry.targets), (geometry.attended.start, None)
+    baseline, standardized_baseline = _linear_path(linear, levels, changes)
+    series, others = Stationary(trending, **_FLOAT32)([levels, changes])
 
-    def cut(x: Tensor, rows: tuple = everything, channels: tuple = everything) -> Tensor:
-        return Slice(rows, channels, **exact)(x)
-
-    def join(*parts: Tensor, axis: int = -1) -> Tensor:
-        return layers.Concatenate(axis, **exact)(list(parts))
-
-    def flat(x: Tensor) -> Tensor:
-        return layers.Flatten(**exact)(x)
-
-    path = layers.Dense(len(linear.bias), trainable=False, name="linear", **exact)
-    baseline = path(flat(join(changes, cut(levels, last), axis=1)))
-    unit = np.resize(linear.error, len(linear.bias))
-    path.set_weights([linear.kernel / unit, linear.bias / unit])
-
-    series, others = Stationary(trending, **exact)([levels, changes])
-    history = cut(series, (0, geometry.window), targets)
+    targets, drivers = (0, geometry.targets), (geometry.attended.start, None)
     has_attention = (layer_options.get("input_scoring") or layer_options.get("scoring")) != "none"
-    options: dict[str, Any] = {
-        "driver_bias": has_attention,
-        "rescale": has_attention,
-        "encoder_skip": True,
-    }
-    darnn = DARNNLayer(return_attention=True, dtype=dtype, name="darnn", **options | layer_options)
-    summary, attention, _ = darnn([cut(series, channels=attended), history])
+    extras = {"driver_bias": has_attention, "rescale": has_attention, "encoder_skip": True}
+    options: dict[str, Any] = extras | layer_options
+    darnn = DARNNLayer(return_attention=True, dtype=dtype, name="darnn", **options)
+    history = _cut(series, (0, geometry.window), targets)
+    summary, attention, _ = darnn([_cut(series, _ALL, drivers), history])
     # The linear path leaves its drivers nothing to explain, so the attention would ignore them.
-    centre, spread = (
-        np.resize(linear.centre, len(unit)) / unit,
-        np.resize(linear.spread, len(unit)) / unit,
-    )
-    standard = layers.Rescaling((1 / spread).tolist(), (-centre / spread).tolist(), **exact)
-    summary = Mimic(_MIMIC_WEIGHT, dtype=dtype)([summary, standard(baseline)])
+    summary = Mimic(_MIMIC_WEIGHT, dtype=dtype)([summary, standardized_baseline])
 
     # A short way from the newest rows to the output, which the decoder's one input would choke.
-    recent = (max(geometry.window + 1 - _RECENT_ROWS, 0), None)
-    drivers = join(cut(series, recent, attended), cut(others, last, attended), axis=1)
+    first = max(geometry.window + 1 - _RECENT_ROWS, 0)
+    recent = _join(_cut(series, (first, None), drivers), _cut(others, _LAST, drivers), axis=1)
     if has_attention:
-        drivers = AttentionGate(dtype=dtype)([drivers, attention])
-    past = [cut(x, (recent[0], geometry.window), targets) for x in (series, others)]
-    shortcut = layers.Dense(_HEAD_UNITS, "silu", dtype=dtype, name="shortcut")(
-        join(flat(drivers), *map(flat, past))
-    )
+        recent = AttentionGate(dtype=dtype)([recent, attention])
+    past = [_cut(x, (first, geometry.window), targets) for x in (series, others)]
+    shortcut = layers.Dense(_HEAD_UNITS, "silu", dtype=dtype, name="shortcut")
+    head = layers.Dense(_HEAD_UNITS, "silu", dtype=dtype, name="head")
+    hidden = head(_join(summary, shortcut(_join(*map(_flatten, [recent, *past])))))
 
-    hidden = layers.Dense(_HEAD_UNITS, "silu", dtype=dtype, name="head")(join(summary, shortcut))
-    correction = layers.Dense(len(unit), kernel_initializer="zeros", name="correction", **exact)(
-        hidden
+    correct = layers.Dense(
+        len(linear.bias), kernel_initializer="zeros", name="correction", **_FLOAT32
     )
-    total = layers.Add(**exact)([baseline, correction])
-    output = layers.Reshape((geometry.horizon, geometry.targets), **exact)(total)
+    total = layers.Add(**_FLOAT32)([baseline, correct(hidden)])
+    output = layers.Reshape((geometry.horizon, geometry.targets), **_FLOAT32)(total)
     model = ResidualDARNN([levels, changes], output)
     model.dtype_policy = darnn.dtype_policy
     return model
+
+
+def _linear_path(linear: LinearPath, levels: Tensor, changes: Tensor) -> tuple[Tensor, Tensor]:
+    """The linear forecast in units of its error, and the same standardized."""
+    unit, centre, spread = (
+        np.resize(x, len(linear.bias)) for x in (linear.error, linear.centre, linear.spread)
+    )
+    dense = layers.Dense(len(unit), trainable=False, name="linear", **_FLOAT32)
+    forecast = dense(_flatten(_join(changes, _cut(levels, _LAST, _ALL), axis=1)))
+    dense.set_weights([linear.kernel / unit, linear.bias / unit])
+    scale, offset = (unit / spread).tolist(), (-centre / spread).tolist()
+    return forecast, layers.Rescaling(scale, offset, **_FLOAT32)(forecast)
+
+
+def _cut(x: Tensor, rows: Sequence[Any], channels: Sequence[Any]) -> Tensor:
+    return Slice(rows, channels, **_FLOAT32)(x)
+
+
+def _join(*parts: Tensor, axis: int = -1) -> Tensor:
+    return layers.Concatenate(axis, **_FLOAT32)(list(parts))
+
+
+def _flatten(x: Tensor) -> Tensor:
+    return layers.Flatten(**_FLOAT32)(x)

@@ -22,7 +22,10 @@ class Feed(NamedTuple):
     def cell_input(self, x: Tensor, attention: Tensor) -> Tensor:
         if self.values is None:
             return attention * x
-        return x + ops.squeeze(ops.matmul(self.values, ops.expand_dims(attention, -1)), -1)
+        # Attention sums to one, so `x` can go inside the average. Added after it, `x` keeps XLA
+        # from vectorizing the cell.
+        values = self.values + ops.expand_dims(x, -1)
+        return ops.squeeze(ops.matmul(values, ops.expand_dims(attention, -1)), -1)
 
 
 class Masks(NamedTuple):

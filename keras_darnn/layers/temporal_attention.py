@@ -7,7 +7,7 @@ from keras import ops, tree
 
 from keras_darnn.layers.loop import Tensor
 from keras_darnn.layers.recurrence import Feed
-from keras_darnn.layers.scoring import Scorer, full_precision, project
+from keras_darnn.layers.scoring import Scorer, full_precision, project, softmax
 from keras_darnn.layers.shapes import check_sequence, split_pair, unpack
 from keras_darnn.layers.stage import Stage, swap_time, zero_padding
 
@@ -124,8 +124,9 @@ class TemporalAttention(Stage):
         real = ops.ones_like(candidates[0], dtype) if mask is None else ops.cast(mask, dtype)
         if self.scoring != "none":
             return self.score(candidates, (1 - real) * _PADDING_OFFSET)
-        is_last = ops.equal(ops.cumsum(real, axis=1), ops.sum(real, axis=1, keepdims=True))
-        return ops.cast(real * ops.cast(is_last, dtype), self.compute_dtype)
+        # So steep that the last real state takes all the weight.
+        offsets = real * ops.cumsum(real, axis=1) * -_PADDING_OFFSET
+        return softmax(ops.zeros_like(candidates[0]), offsets)
 
     def _blank_history(self, states: Tensor, mask: Tensor | None) -> tuple[Tensor, Tensor | None]:
         """Zeros for one step fewer than there are real states, and for at least one."""
