@@ -12,7 +12,7 @@ keras.utils.set_random_seed(0)
 model = keras.Sequential(
     [keras.Input((12, 4)), DARNNLayer(32, 32, target_columns=[0]), keras.layers.Dense(1)]
 )
-model.compile("adam", "mse")
+model.compile(keras.optimizers.Adam(0.003), "mse")
 
 
 def windows(rows, shuffle):
@@ -20,6 +20,6 @@ def windows(rows, shuffle):
     return keras.utils.timeseries_dataset_from_array(rows[:-1], rows[12:, 0], 12, shuffle=shuffle)
 
 
-model.fit(windows(table[:cut], shuffle=True), epochs=3, verbose=2)
+model.fit(windows(table[:cut], shuffle=True), epochs=6, shuffle=False, verbose=2)
 error = model.evaluate(windows(table[cut:], shuffle=False), verbose=0)
 print(f"Test RMSE: {error**0.5 * weather['temp'][:cut].std():.2f} °F")

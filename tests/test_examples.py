@@ -26,7 +26,7 @@ def numbers(line):
 
 
 def test_sequential(example):
-    assert numbers(example("sequential.py").splitlines()[-1])[0] < 4
+    assert numbers(example("sequential.py").splitlines()[-1])[0] < 2.5
 
 
 def test_classifier(example):

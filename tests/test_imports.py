@@ -12,7 +12,7 @@ RULES = {
     "plots": (set(), {"keras"}),
     "pace": ({"layers"}, {"pandas"}),
     "model": ({"layers", "pace"}, {"pandas"}),
-    "forecasting": ({"layers", "pace", "model", "data", "plots"}, {"tensorflow", "keras_tuner"}),
+    "forecasting": ({"layers", "pace", "model", "data", "plots"}, {"keras_tuner"}),
     "tuning": ({"forecasting", "data"}, set()),
     "cli": ({"tuning", "forecasting", "data"}, set()),
 }

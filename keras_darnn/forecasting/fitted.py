@@ -1,6 +1,5 @@
 """Everything that `Forecaster.fit` learns, and the forecasts that follow from it."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -10,12 +9,11 @@ import numpy as np
 
 from keras_darnn.data.schema import Schema
 from keras_darnn.data.windows import Windows
+from keras_darnn.forecasting.backends import Predictor, predictor
 from keras_darnn.forecasting.intervals import Intervals
 from keras_darnn.forecasting.network import ResidualDARNN
 from keras_darnn.forecasting.recipes import Recipe
-from keras_darnn.forecasting.training import replica_count
 
-_BATCH_SIZE = 256
 _CALIBRATION_WINDOWS = 4096
 # Below this share of the validation error, a gain is more likely luck than skill.
 _LEAST_GAIN = 0.02
@@ -32,21 +30,22 @@ class Fitted:
     history: dict[str, list[float]] = field(default_factory=dict)
 
     @cached_property
-    def _whole(self) -> keras.Model:
-        # Unlike the model, this never switches to XLA, so a saved copy gives the very same digits.
-        return keras.Model(self.model.inputs, self.model.output)
+    def _whole(self) -> Predictor:
+        return predictor(self.model.inputs, self.model.output)
 
     @cached_property
-    def _attention(self) -> keras.Model:
-        return keras.Model(self.model.inputs, self.model.darnn.output[1:])
+    def _attention(self) -> Predictor:
+        return predictor(self.model.inputs, self.model.darnn.output[1:])
 
     @cached_property
-    def linear(self) -> keras.Model | None:
-        return self.model.linear_path() if isinstance(self.model, ResidualDARNN) else None
+    def linear(self) -> Predictor | None:
+        if not isinstance(self.model, ResidualDARNN):
+            return None
+        return predictor(self.model.inputs, self.model.get_layer("linear").output)
 
-    def forecast(self, levels: np.ndarray, model: keras.Model | None = None) -> np.ndarray:
+    def forecast(self, levels: np.ndarray, part: Predictor | None = None) -> np.ndarray:
         """Forecast with the whole model, or with the given part of it."""
-        (output,) = self._run(model or self._whole, levels)
+        (output,) = self._run(part or self._whole, levels)
         if not np.isfinite(output).all():
             raise FloatingPointError(
                 "The model's forecast is not finite. Look for extreme values in the frame."
@@ -54,8 +53,8 @@ class Fitted:
         output = output.reshape(len(levels), -1, len(self.recipe.unit))
         return self.recipe.anchor(levels) + output * self.recipe.unit
 
-    def forecast_all(self, windows: Windows, model: keras.Model | None = None) -> np.ndarray:
-        return np.concatenate([self.forecast(part.inputs(), model) for part in windows.chunks()])
+    def forecast_all(self, windows: Windows, part: Predictor | None = None) -> np.ndarray:
+        return np.concatenate([self.forecast(chunk.inputs(), part) for chunk in windows.chunks()])
 
     def with_quantiles(self, levels: np.ndarray) -> np.ndarray:
         """The forecast and then each quantile, along a new first axis."""
@@ -68,17 +67,9 @@ class Fitted:
     def attention(self, levels: np.ndarray) -> list[np.ndarray]:
         return self._run(self._attention, levels)
 
-    def _run(self, model: keras.Model, levels: np.ndarray) -> list[np.ndarray]:
-        replicas = replica_count(model)
-        rows = np.arange(math.ceil(len(levels) / replicas) * replicas) % len(levels)
-        inputs = tuple(x.astype("float32") for x in self.recipe.encode(levels[rows]))
-        if self.linear is not None and model is self.linear:  # one product, not worth tracing
-            outputs = model(inputs)
-        elif len(levels) <= _BATCH_SIZE and replicas == 1:
-            outputs = model.predict_on_batch(inputs)
-        else:
-            outputs = model.predict(inputs, batch_size=_BATCH_SIZE * replicas, verbose=0)
-        return [np.asarray(x[: len(levels)], "float64") for x in keras.tree.flatten(outputs)]
+    def _run(self, predict: Predictor, levels: np.ndarray) -> list[np.ndarray]:
+        outputs = predict([x.astype("float32") for x in self.recipe.encode(levels)])
+        return [np.asarray(x, "float64") for x in keras.tree.flatten(outputs)]
 
     def weigh_network(self, validation: Windows) -> None:
         """Keep as much of the network's correction as the validation rows bear out."""

@@ -117,9 +117,6 @@ class ResidualDARNN(PacedModel):
             factors = np.resize(shares, weight.shape[-1])
             weight.assign(ops.convert_to_numpy(weight) * factors)
 
-    def linear_path(self) -> keras.Model:
-        return keras.Model(self.inputs, self.get_layer("linear").output)
-
 
 def build_network(
     geometry: Geometry,

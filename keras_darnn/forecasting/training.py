@@ -9,15 +9,8 @@ import numpy as np
 
 from keras_darnn._validation import check_size
 from keras_darnn.data.windows import Windows
+from keras_darnn.forecasting.backends import replica_count
 from keras_darnn.forecasting.recipes import Recipe
-
-
-def replica_count(model: keras.Model) -> int:
-    """How many devices share each batch."""
-    if keras.backend.backend() == "tensorflow":
-        return model.distribute_strategy.num_replicas_in_sync
-    distribution = keras.distribution.distribution()
-    return 1 if distribution is None else distribution.device_mesh.devices.size
 
 
 class Batches(keras.utils.PyDataset):
