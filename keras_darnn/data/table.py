@@ -63,7 +63,7 @@ def build_table(
     for column in columns:
         block = laid_out(column)
         present = ~np.isnan(block[:, 0])
-        if missing := np.count_nonzero(~present[remarked]):
+        if missing := int(np.count_nonzero(~present[remarked])):
             proviso = ", but not as labels" if column.role == "target" else ""
             notes.add(f"filled missing values from the past{proviso}", column.name, missing)
         values[:, channel : channel + column.width] = block[_last_true(present | is_first)]
@@ -92,7 +92,7 @@ def _absent_steps(rows: Rows, clock: Clock, notes: Notes) -> np.ndarray:
     distance = np.where(rows.follows, clock.steps_between(rows.times), 1)
     steps = np.maximum(np.rint(distance), 1)
     if (uneven := np.abs(distance - steps) > 0.25).any():
-        notes.add("rounded unevenly spaced rows to whole steps", count=uneven.sum())
+        notes.add("rounded unevenly spaced rows to whole steps", count=int(uneven.sum()))
     return np.append(steps - 1, 0)
 
 
