@@ -69,6 +69,10 @@ class PacedModel(keras.Model):
         steps = 1 if self._pace.auto_steps else steps_per_execution
         super().compile(*args, jit_compile=jit_compile, steps_per_execution=steps, **kwargs)
 
+    def stay_uncompiled(self) -> None:
+        """Never switch to XLA. Where Keras itself chose XLA, as on a GPU or JAX, that stands."""
+        self._pace.auto_jit = False
+
     def get_compile_config(self) -> Any:
         """Save "auto" itself, not what it came to on this machine."""
         config = super().get_compile_config()
@@ -102,7 +106,7 @@ class PacedModel(keras.Model):
         # Tracing a group takes a second, which a few batches do not repay.
         grouped = not counted and not _watch_batches(callbacks) and _count_steps(x, batch_size) >= 8
         with self._grouping(step_work, grouped):
-            callbacks = [*callbacks, _Meter(step_work)]
+            callbacks = [*callbacks, _Meter(step_work), *[_Progress()] * bool(grouped and verbose)]
             return super().fit(x, y, batch_size, epochs, verbose, callbacks, *args, **kwargs)
 
     def predict(
@@ -118,7 +122,9 @@ class PacedModel(keras.Model):
         step_work = self._step_work(x, batch_size)
         self._add_work(step_work * (steps or _count_steps(x, batch_size)))
         # Without XLA's inner function, Keras would trace the model once for each step of a group.
-        with self._grouping(step_work, self.jit_compile and not steps and not callbacks):
+        grouped = self.jit_compile and not steps and not callbacks
+        with self._grouping(step_work, grouped):
+            callbacks = [_Progress()] if grouped and verbose else callbacks
             return super().predict(x, batch_size, verbose, steps, callbacks)
 
     def _is_paced(self) -> bool:
@@ -185,6 +191,19 @@ class _Meter(keras.callbacks.Callback):
         self.model._pace.work += (
             int(self.model.optimizer.iterations) - self.steps
         ) * self.step_work
+
+
+class _Progress(keras.callbacks.ProgbarLogger):
+    """Keras counts a short last group of steps as a whole one, and would show "64/52"."""
+
+    def on_train_batch_end(self, batch: int, logs: Any = None) -> None:
+        super().on_train_batch_end(self._within_epoch(batch), logs)
+
+    def on_predict_batch_end(self, batch: int, logs: Any = None) -> None:
+        super().on_predict_batch_end(self._within_epoch(batch), logs)
+
+    def _within_epoch(self, batch: int) -> int:
+        return batch if self.target is None else min(batch, self.target - 1)
 
 
 def _count_steps(x: Any, batch_size: int | None) -> int:

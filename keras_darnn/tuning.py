@@ -50,6 +50,8 @@ class DARNNHyperModel(keras_tuner.HyperModel):
         frame: The training and validation rows.
         target: As in `Forecaster`.
         validation: As in `Forecaster.fit`.
+        xla: Lets long trials switch to XLA on TensorFlow and a CPU, as `Forecaster.fit` does. It is
+            faster, but TensorFlow keeps what each trial compiled until the process ends.
         **arguments: Other arguments of `Forecaster`. Any that is given is not searched.
 
     Example:
@@ -67,10 +69,11 @@ class DARNNHyperModel(keras_tuner.HyperModel):
         target: Hashable | Sequence[Hashable],
         *,
         validation: float = 0.1,
+        xla: bool = False,
         **arguments: Any,
     ) -> None:
         super().__init__()
-        self.frame, self.validation = frame, validation
+        self.frame, self.validation, self.xla = frame, validation, xla
         self.arguments = {"target": target, **arguments}
         Forecaster(**self.arguments)  # a bad argument should fail now, not in every trial
         # Each trial clears the session, and with it the global policy.
@@ -101,6 +104,8 @@ class DARNNHyperModel(keras_tuner.HyperModel):
         parts = forecaster._prepare(self.frame, self.validation, self._notes, longest)
         self._trial = _Trial(forecaster, *parts, choose("batch_size"))
         model = self._trial.fitted.model
+        if not self.xla:
+            model.stay_uncompiled()
         model.optimizer.build(model.trainable_variables)  # so that Hyperband can restore it
         return model
 

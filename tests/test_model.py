@@ -1,3 +1,5 @@
+import re
+
 import keras
 import numpy as np
 import pytest
@@ -102,6 +104,13 @@ def test_a_saved_model_resumes_training(tmp_path):
     for each in (model, loaded):
         each.fit(*data(), shuffle=False, verbose=0)
     assert_close(loaded.get_weights(), model.get_weights(), 1e-6)
+
+
+def test_grouped_steps_are_not_counted_past_the_epoch(capsys):
+    model = small()
+    model.compile()
+    model.fit(*data(40), batch_size=2, verbose=1)
+    assert max(map(int, re.findall(r"(\d+)/20", capsys.readouterr().out))) == 20
 
 
 def test_enough_work_turns_on_xla_and_loses_no_step(monkeypatch):

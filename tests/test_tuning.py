@@ -1,9 +1,12 @@
+import gc
+
 import keras
 import keras_tuner
 import numpy as np
 import pytest
+import tensorflow as tf
 
-from keras_darnn import DARNNHyperModel, DARNNLayer, datasets, make_windows
+from keras_darnn import DARNNHyperModel, DARNNLayer, datasets, make_windows, pace
 
 pytestmark = pytest.mark.filterwarnings("ignore::keras_darnn.DataWarning")
 WEATHER = datasets.load_weather()[["temp", "dewp", "humid"]][:700].reset_index(drop=True)
@@ -52,6 +55,20 @@ def test_every_window_is_scored_on_the_same_rows_even_after_a_gap():
         assert model.build(hp).input_shape[0] == (None, window, 3)
         rows.append(list(model._trial.validation.label_rows.ravel()))
     assert rows[0] == rows[1] == [*range(550, 600), *range(650, 700)]
+
+
+def test_a_trial_leaves_no_graph_or_compiled_code_behind(monkeypatch):
+    def graphs():
+        keras.backend.clear_session()
+        return sum(issubclass(type(each), tf.Graph) for each in gc.get_objects())
+
+    monkeypatch.setattr(pace, "_WORTH_COMPILING", 1)
+    before, model, hp = graphs(), hypermodel(window=3), keras_tuner.HyperParameters()
+    network = model.build(hp)
+    model.fit(hp, network, epochs=2, verbose=0)
+    assert not network.jit_compile
+    del model, network
+    assert graphs() <= before
 
 
 class Interrupt(keras.callbacks.Callback):

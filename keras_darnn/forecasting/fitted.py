@@ -13,6 +13,7 @@ from keras_darnn.forecasting.backends import Predictor, predictor
 from keras_darnn.forecasting.intervals import Intervals
 from keras_darnn.forecasting.network import ResidualDARNN
 from keras_darnn.forecasting.recipes import Recipe
+from keras_darnn.pace import PacedModel
 
 _CALIBRATION_WINDOWS = 4096
 # Below this share of the validation error, a gain is more likely luck than skill.
@@ -25,7 +26,7 @@ class Fitted:
 
     schema: Schema
     recipe: Recipe
-    model: keras.Model
+    model: PacedModel
     intervals: Intervals | None = None
     history: dict[str, list[float]] = field(default_factory=dict)
 

@@ -26,6 +26,12 @@ _FLOAT32: dict[str, Any] = {"dtype": "float32"}
 
 
 @keras.saving.register_keras_serializable(package="keras_darnn")
+def plain_silu(x: Tensor) -> Tensor:
+    """TensorFlow's own SiLU has a custom gradient, which keeps its graphs in memory for good."""
+    return x * ops.sigmoid(x)
+
+
+@keras.saving.register_keras_serializable(package="keras_darnn")
 class Stationary(layers.Layer):
     """Picks each channel's changes if it trends, and its levels if it does not.
 
@@ -147,8 +153,8 @@ def build_network(
     if has_attention:
         recent = AttentionGate(dtype=dtype)([recent, attention])
     past = [_cut(x, (first, geometry.window), targets) for x in (series, others)]
-    shortcut = layers.Dense(_HEAD_UNITS, "silu", dtype=dtype, name="shortcut")
-    head = layers.Dense(_HEAD_UNITS, "silu", dtype=dtype, name="head")
+    shortcut = layers.Dense(_HEAD_UNITS, plain_silu, dtype=dtype, name="shortcut")
+    head = layers.Dense(_HEAD_UNITS, plain_silu, dtype=dtype, name="head")
     hidden = head(_join(summary, shortcut(_join(*map(_flatten, [recent, *past])))))
 
     correct = layers.Dense(

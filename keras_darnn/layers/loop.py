@@ -1,6 +1,8 @@
 """The loop over time: the only place where the layers address a backend by name."""
 
+import weakref
 from collections.abc import Callable
+from functools import partial
 from typing import Any, TypeAlias
 
 import keras
@@ -57,18 +59,33 @@ def with_gradient(outputs: Any, inputs: Any, saved: Any, backward: Callable[...,
         )
         return attach(inputs, saved, outputs)
 
+    return _custom_gradient(outputs, inputs, partial(backward, inputs, saved, outputs))
+
+
+def _custom_gradient(outputs: Any, inputs: Any, backward: Callable[[Any], Any]) -> Any:
     import tensorflow as tf
 
-    @tf.custom_gradient
-    def attach_flat(*_: Tensor) -> tuple[Any, Callable[..., Any]]:
-        def gradient(*d_outputs: Tensor) -> list[Tensor]:
-            dense = [tf.convert_to_tensor(d) for d in d_outputs]
-            nested = tf.nest.pack_sequence_as(outputs, dense)
-            return tf.nest.flatten(backward(inputs, saved, outputs, nested))
+    def gradient(*d_outputs: Tensor) -> list[Tensor]:
+        dense = [tf.convert_to_tensor(d) for d in d_outputs]
+        return tf.nest.flatten(backward(tf.nest.pack_sequence_as(outputs, dense)))
 
-        return tf.nest.flatten(outputs), gradient
+    # TensorFlow keeps a graph's custom gradients and their results in a global registry, which
+    # would keep every trial of a search in memory. So the graph owns them, and the registry gets
+    # a weak reference and a list that is blanked.
+    if not tf.executing_eagerly():
+        graph = tf.compat.v1.get_default_graph()
+        graph.darnn_gradients = [*getattr(graph, "darnn_gradients", ()), gradient]
+    results = tf.nest.flatten(outputs)
+    registered = gradient if tf.executing_eagerly() else _weakly(gradient)
+    attach = tf.custom_gradient(lambda *_: (results, registered))
+    attached = attach(*tf.nest.flatten(inputs))
+    results[:] = [0.0] * len(results)
+    return tf.nest.pack_sequence_as(outputs, attached)
 
-    return tf.nest.pack_sequence_as(outputs, attach_flat(*tf.nest.flatten(inputs)))
+
+def _weakly(function: Callable[..., Any]) -> Callable[..., Any]:
+    reference: Any = weakref.ref(function)
+    return lambda *arguments: reference()(*arguments)
 
 
 def _at(inputs: Any, t: Any) -> Any:

@@ -1,3 +1,6 @@
+import gc
+import weakref
+
 import numpy as np
 import pytest
 import tensorflow as tf
@@ -94,3 +97,22 @@ def test_outside_training_there_are_second_derivatives():
 
     looped, unrolled = (built(InputAttention(M, unroll=unroll), x) for unroll in (False, True))
     assert_close(curvature(looped), curvature(unrolled), 1e-4)
+
+
+def test_a_traced_gradient_lives_as_long_as_its_graph_and_no_longer():
+    x = [tf.constant(part) for part in sample()]
+    layer = built(DARNNLayer(M, P), x)
+    forward = tf.function(lambda x: layer(x, training=True))
+    graph = weakref.ref(forward.get_concrete_function(x).graph)
+    gc.collect()
+
+    def gradient(call):
+        with tf.GradientTape() as tape:
+            tape.watch(x)
+            output = call(x)
+        return tape.gradient(output, x)
+
+    assert_close(gradient(forward), gradient(layer), 1e-4)
+    del forward
+    gc.collect()
+    assert graph() is None
