@@ -2,7 +2,7 @@
 
 import weakref
 from collections.abc import Callable
-from functools import partial
+from contextlib import suppress
 from typing import Any, TypeAlias
 
 import keras
@@ -59,33 +59,33 @@ def with_gradient(outputs: Any, inputs: Any, saved: Any, backward: Callable[...,
         )
         return attach(inputs, saved, outputs)
 
-    return _custom_gradient(outputs, inputs, partial(backward, inputs, saved, outputs))
-
-
-def _custom_gradient(outputs: Any, inputs: Any, backward: Callable[[Any], Any]) -> Any:
     import tensorflow as tf
 
-    def gradient(*d_outputs: Tensor) -> list[Tensor]:
-        dense = [tf.convert_to_tensor(d) for d in d_outputs]
-        return tf.nest.flatten(backward(tf.nest.pack_sequence_as(outputs, dense)))
+    @tf.custom_gradient
+    def attach_flat(*_: Tensor) -> tuple[Any, Callable[..., Any]]:
+        def gradient(*d_outputs: Tensor) -> list[Tensor]:
+            dense = [tf.convert_to_tensor(d) for d in d_outputs]
+            nested = tf.nest.pack_sequence_as(outputs, dense)
+            return tf.nest.flatten(backward(inputs, saved, outputs, nested))
 
-    # TensorFlow keeps a graph's custom gradients and their results in a global registry, which
-    # would keep every trial of a search in memory. So the graph owns them, and the registry gets
-    # a weak reference and a list that is blanked.
+        return tf.nest.flatten(outputs), gradient
+
+    attached = attach_flat(*tf.nest.flatten(inputs))
     if not tf.executing_eagerly():
-        graph = tf.compat.v1.get_default_graph()
-        graph.darnn_gradients = [*getattr(graph, "darnn_gradients", ()), gradient]
-    results = tf.nest.flatten(outputs)
-    registered = gradient if tf.executing_eagerly() else _weakly(gradient)
-    attach = tf.custom_gradient(lambda *_: (results, registered))
-    attached = attach(*tf.nest.flatten(inputs))
-    results[:] = [0.0] * len(results)
+        _let_graph_own_gradient(attached[0].op)
     return tf.nest.pack_sequence_as(outputs, attached)
 
 
-def _weakly(function: Callable[..., Any]) -> Callable[..., Any]:
-    reference: Any = weakref.ref(function)
-    return lambda *arguments: reference()(*arguments)
+def _let_graph_own_gradient(op: Any) -> None:
+    """TensorFlow's global registry of gradients would keep every trial of a search in memory."""
+    # The registry is private. Should it change, only the memory is lost.
+    with suppress(ImportError, AttributeError, LookupError, TypeError, ValueError):
+        from tensorflow.python.framework.ops import _gradient_registry
+
+        entry = _gradient_registry._registry[op.get_attr("_gradient_op_type").decode()]
+        op.graph.darnn_gradients = [*getattr(op.graph, "darnn_gradients", ()), entry["type"]]
+        reference: Any = weakref.ref(entry["type"])
+        entry["type"] = lambda *arguments: reference()(*arguments)
 
 
 def _at(inputs: Any, t: Any) -> Any:
