@@ -7,6 +7,7 @@ import pytest
 import tensorflow as tf
 
 from keras_darnn import DARNNHyperModel, DARNNLayer, datasets, make_windows, pace
+from keras_darnn.forecasting.backends import predictor
 
 pytestmark = pytest.mark.filterwarnings("ignore::keras_darnn.DataWarning")
 WEATHER = datasets.load_weather()[["temp", "dewp", "humid"]][:700].reset_index(drop=True)
@@ -62,13 +63,29 @@ def test_a_trial_leaves_no_graph_or_compiled_code_behind(monkeypatch):
         keras.backend.clear_session()
         return sum(issubclass(type(each), tf.Graph) for each in gc.get_objects())
 
+    def fit_dense():
+        dense = keras.Sequential([keras.layers.Dense(1)])
+        dense.compile("adam", "mse")
+        dense.fit(tf.ones((2, 1)), tf.ones((2, 1)), verbose=0)
+
+    start = graphs()
+    fit_dense()
     monkeypatch.setattr(pace, "_WORTH_COMPILING", 1)
     before, model, hp = graphs(), hypermodel(window=3), keras_tuner.HyperParameters()
     network = model.build(hp)
     model.fit(hp, network, epochs=2, verbose=0)
     assert not network.jit_compile
+    if before > start:
+        pytest.skip("This Keras keeps the training graph of any model.")
     del model, network
     assert graphs() <= before
+
+
+def test_many_trials_draw_no_warning_about_retracing(caplog):
+    inputs = keras.Input((1,))
+    for _ in range(6):
+        predictor([inputs], keras.layers.Dense(1)(inputs))([tf.ones((1, 1))])
+    assert "retracing" not in caplog.text
 
 
 class Interrupt(keras.callbacks.Callback):

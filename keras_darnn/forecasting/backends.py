@@ -30,8 +30,9 @@ def predictor(inputs: Any, outputs: Any) -> Predictor:
     import tensorflow as tf
 
     # `model.predict` traces for the batch sizes that it meets, and each graph rounds differently.
+    # Tracing up front also spares a search TensorFlow's warnings about retracing.
     signature = [tf.TensorSpec(x.shape, x.dtype) for x in model.inputs]
-    graph = tf.function(lambda *x: model(x), input_signature=signature, autograph=False)
+    graph = tf.function(lambda *x: model(x), autograph=False).get_concrete_function(*signature)
 
     def predict(arrays: Sequence[np.ndarray]) -> Any:
         starts = range(0, len(arrays[0]), _BATCH_SIZE)
