@@ -1,13 +1,14 @@
 """A model that turns on XLA once it has done enough work to repay compiling it."""
 
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, field
 from typing import Any
 
 import keras
 import numpy as np
 
+from keras_darnn._autotune import WithoutAutotuning, is_pipeline
 from keras_darnn.layers import DARNNLayer
 
 # Work is counted in multiply-adds of the forward pass. This is about what a CPU does, in training
@@ -29,6 +30,7 @@ class _Pace:
     work: float = 0  # since `compile`
     traced: dict[int, list[Any]] = field(default_factory=dict)  # `_FUNCTIONS`, by size of group
     attend: Any = None
+    autotune: bool = True
 
 
 class PacedModel(keras.Model):
@@ -50,6 +52,11 @@ class PacedModel(keras.Model):
     @property
     def darnn(self) -> DARNNLayer:
         return self.get_layer("darnn")
+
+    @property
+    def distribute_strategy(self) -> Any:
+        strategy = super().distribute_strategy
+        return strategy if self._pace.autotune else WithoutAutotuning(strategy)
 
     def attention(self, x: Any, batch_size: int = 256) -> tuple[np.ndarray, np.ndarray]:
         """Return input attention `(batch, T, n)` and temporal attention `(batch, S + 1, T)`."""
@@ -105,9 +112,13 @@ class PacedModel(keras.Model):
         counted = args or kwargs.get("steps_per_epoch") or kwargs.get("validation_steps")
         # Tracing a group takes a second, which a few batches do not repay.
         grouped = not counted and not _watch_batches(callbacks) and _count_steps(x, batch_size) >= 8
-        with self._grouping(step_work, grouped):
+        with self._grouping(step_work, grouped), self._feeding(x, *args, *kwargs.values()):
             callbacks = [*callbacks, _Meter(step_work), *[_Progress()] * bool(grouped and verbose)]
             return super().fit(x, y, batch_size, epochs, verbose, callbacks, *args, **kwargs)
+
+    def evaluate(self, x: Any = None, *args: Any, **kwargs: Any) -> Any:
+        with self._feeding(x) if self._is_paced() else nullcontext():
+            return super().evaluate(x, *args, **kwargs)
 
     def predict(
         self,
@@ -123,7 +134,7 @@ class PacedModel(keras.Model):
         self._add_work(step_work * (steps or _count_steps(x, batch_size)))
         # Without XLA's inner function, Keras would trace the model once for each step of a group.
         grouped = self.jit_compile and not steps and not callbacks
-        with self._grouping(step_work, grouped):
+        with self._grouping(step_work, grouped), self._feeding(x):
             callbacks = [_Progress()] if grouped and verbose else callbacks
             return super().predict(x, batch_size, verbose, steps, callbacks)
 
@@ -162,6 +173,14 @@ class PacedModel(keras.Model):
             yield
         finally:
             self._set_group(original)
+
+    @contextmanager
+    def _feeding(self, *data: Any) -> Iterator[None]:
+        original, self._pace.autotune = self._pace.autotune, any(map(is_pipeline, data))
+        try:
+            yield
+        finally:
+            self._pace.autotune = original
 
     def _set_group(self, size: int) -> None:
         self._pace.traced[self.steps_per_execution] = [getattr(self, name) for name in _FUNCTIONS]

@@ -7,7 +7,7 @@ import reference
 import tensorflow as tf
 from support import TARGETS, M, N, P, S, T, assert_close, enlarge, normal, sample
 
-from keras_darnn import DARNN, pace
+from keras_darnn import DARNN, make_windows, pace
 
 
 def small(**options):
@@ -153,3 +153,22 @@ def test_enough_work_turns_on_xla_and_loses_no_step(monkeypatch):
 def test_mistakes_are_named(mistake, message):
     with pytest.raises(ValueError, match=message):
         mistake()
+
+
+def test_only_a_users_own_pipeline_is_autotuned(monkeypatch):
+    strategy, autotuned = tf.distribute.get_strategy(), []
+
+    def distribute(dataset):
+        autotuned.append(dataset.options().autotune.enabled is not False)
+        return dataset
+
+    monkeypatch.setattr(strategy, "experimental_distribute_dataset", distribute)
+    x, y = make_windows(np.ones((6, 2)), np.ones(6), 3)
+    model = DARNN(3, 2, encoder_units=2, decoder_units=2)
+    model.compile()
+    model.fit(x, y, validation_data=(x, y), verbose=0)
+    model.evaluate(x, y, verbose=0)
+    model.predict(x, verbose=0)
+    model.evaluate(tf.data.Dataset.from_tensors((tuple(x), y)), verbose=0)
+    assert autotuned == [False, False, False, False, True]
+    assert model.distribute_strategy is strategy
