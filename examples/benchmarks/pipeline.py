@@ -25,6 +25,7 @@ def throughput() -> None:
     forecaster = Forecaster("c0", known=frame.columns[1:], window=9)
     fitted, training, _ = forecaster._prepare(frame, 0.08, Notes())
     batches = Batches(training, fitted.recipe, 128, np.random.default_rng(0))
+    batches.shuffle()
     x, y, weights = Batches(training, fitted.recipe, 128 * len(batches))[0]
     runs = {
         "forecaster": lambda: fitted.model.fit(batches, shuffle=False, verbose=0),

@@ -51,7 +51,7 @@ class Batches(keras.utils.PyDataset):
         inputs = tuple(x.astype("float32") for x in self.recipe.encode(levels))
         return inputs, labels.astype("float32"), self.weights[part]
 
-    def on_epoch_begin(self) -> None:
+    def shuffle(self) -> None:
         if self.random:
             self.order = np.resize(self.random.permutation(len(self.windows)), len(self.order))
 
@@ -114,10 +114,12 @@ def train(
         mode="min",
         restore_best_weights=True,
     )
+    # Under a strategy Keras calls the dataset's own hook once more, which would change the order.
+    shuffle = keras.callbacks.LambdaCallback(on_epoch_begin=lambda *_: batches.shuffle())
     history = model.fit(
         batches,
         validation_data=Batches(validation, recipe, batch_size),
-        callbacks=[AverageWeights(), RaiseOnDivergence(), stop, *(callbacks or ())],
+        callbacks=[shuffle, AverageWeights(), RaiseOnDivergence(), stop, *(callbacks or ())],
         epochs=check_size("epochs", epochs),
         shuffle=False,
         **fit_options,
