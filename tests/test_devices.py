@@ -44,19 +44,18 @@ traced = tf.function(lambda x: forecaster.model(x, training=True))
 graph = traced.get_concrete_function([normal(2, 3, 4)] * 2).graph
 assert not any(operation.device for operation in graph.get_operations())
 
-# Keras clips gradients per replica, so only the paper's recipe, which does not clip, is exact.
 paper = train_forecaster("paper")
 with tf.distribute.MirroredStrategy(["CPU:0", "CPU:1"]).scope():
     mirrored = train_darnn(20)
     assert_close(mirrored.get_weights(), model.get_weights())
     mirrored.fit([normal(9, T, N), normal(9, T - 1, 1)], normal(9, 1), batch_size=8, verbose=0)
     assert all(np.isfinite(w).all() for w in mirrored.get_weights()), "a replica with no samples"
-    twins = [(paper, train_forecaster("paper"), 1e-4), (forecaster, train_forecaster(), 0.03)]
-for alone, twin, tolerance in twins:
+    twins = [(paper, train_forecaster("paper")), (forecaster, train_forecaster())]
+for alone, twin in twins:
     assert len(twin.model.trainable_weights[0].value.values) == 2
-    np.testing.assert_allclose(twin.history["val_mse"], alone.history["val_mse"], rtol=tolerance)
+    np.testing.assert_allclose(twin.history["val_mse"], alone.history["val_mse"], rtol=1e-4)
     medians = (each.backtest(shop(150), -5)["q0.5"].to_numpy() for each in (alone, twin))
-    assert_close(*medians, 10 * tolerance)
+    assert_close(*medians, 1e-3)
 """
     run_python(code=set_up + TRAINING + code, cwd=tmp_path)
 
