@@ -8,7 +8,7 @@ import numpy as np
 from keras_darnn import DARNN, datasets, make_windows
 
 WINDOW, TRAIN, VALIDATION = 10, 3200, 400
-EPOCHS = int(sys.argv[1]) if len(sys.argv) > 1 else 150
+EPOCHS = int(sys.argv[1]) if len(sys.argv) > 1 else 500
 
 frame = datasets.load_sml2010()
 mean, deviation = frame[:TRAIN].mean(), frame[:TRAIN].std()
