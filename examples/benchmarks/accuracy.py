@@ -21,7 +21,7 @@ ABLATIONS = {
     "input-attn-rnn": {"temporal_scoring": "none"},
 }
 # The bare model runs for a fixed number of epochs, and keeps the best on validation rows.
-PAPER_EPOCHS = {"sml2010": 100, "nasdaq-prefix": 30, "bike": 15, "etth1": 2, "planted": 30}
+PAPER_EPOCHS = {"sml2010": 500, "nasdaq-prefix": 100, "bike": 60, "etth1": 10, "planted": 200}
 
 
 def overall_rmse(scores: pd.DataFrame) -> pd.Series:
