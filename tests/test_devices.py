@@ -9,6 +9,18 @@ from support import M, N, P, T, assert_close, enlarge, normal, run_python, shop
 
 from keras_darnn import DARNN, Forecaster
 
+# `sys.modules["tensorflow"] = None` will not do: Keras 3.13 takes the key for an import.
+WITHOUT_TENSORFLOW = """
+import sys
+
+class Uninstalled:
+    def find_spec(self, name, *_):
+        if name == "tensorflow":
+            raise ModuleNotFoundError(name, name=name)
+
+sys.meta_path.insert(0, Uninstalled())
+"""
+
 TRAINING = """
 import keras, numpy as np
 from support import *
@@ -77,9 +89,8 @@ model.save("darnn.keras")
 forecaster.save("from-jax.keras")
 forecaster.backtest(shop(), -9).to_pickle("trained.pkl")
 """
-    hide = "import sys; sys.modules['tensorflow'] = None  # as if it were not installed\n"
     run_python(
-        code=hide + TRAINING + code,
+        code=WITHOUT_TENSORFLOW + TRAINING + code,
         cwd=tmp_path,
         KERAS_BACKEND="jax",
         XLA_FLAGS="--xla_force_host_platform_device_count=4",

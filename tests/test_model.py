@@ -146,7 +146,7 @@ def test_enough_work_turns_on_xla_and_loses_no_step(monkeypatch):
         (lambda: DARNN(5, 3, return_attention=True), "model.attention"),
         (
             lambda: small()([normal(2, T, N), normal(2, T, 1)]),
-            r"expected shape=\(None, 5, 1\).*\(2, 6, 1\)",
+            r"expected shape=\(None, 5, 1\).*found shape=\(2, 6",
         ),
     ],
 )

@@ -174,7 +174,8 @@ def test_dtype_policies_train_with_masks_and_dropout(policy):
             driver_bias=True,
             dtype=dtype,
         )
-        return enlarge(keras.Sequential([keras.Input((T, N)), keras.layers.Masking(), layer]), 0.3)
+        masking = keras.layers.Masking(dtype=dtype)  # Keras 3.13 drops a mask when it casts
+        return enlarge(keras.Sequential([keras.Input((T, N)), masking, layer]), 0.3)
 
     model = host(policy)
     assert model(x).dtype == policy.removeprefix("mixed_")
