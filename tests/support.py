@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 ROOT = Path(__file__).parent.parent
+COLAB_KERAS = keras.__version__.startswith("3.13.")
 # All different, so that no mixed-up axis goes unnoticed.
 BATCH, T, N, M, P, S, TARGETS = 3, 6, 4, 7, 5, 8, 2
 

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 import reference
 import tensorflow as tf
-from support import TARGETS, M, N, P, S, T, assert_close, enlarge, normal, sample
+from support import COLAB_KERAS, TARGETS, M, N, P, S, T, assert_close, enlarge, normal, sample
 
 from keras_darnn import DARNN, make_windows, pace
 
@@ -146,7 +146,8 @@ def test_enough_work_turns_on_xla_and_loses_no_step(monkeypatch):
         (lambda: DARNN(5, 3, return_attention=True), "model.attention"),
         (
             lambda: small()([normal(2, T, N), normal(2, T, 1)]),
-            r"expected shape=\(None, 5, 1\).*found shape=\(2, 6",
+            # Keras 3.13 leaves the last axis out of what it found.
+            r"expected shape=\(None, 5, 1\).*" + (r"\(2, 6\)" if COLAB_KERAS else r"\(2, 6, 1\)"),
         ),
     ],
 )

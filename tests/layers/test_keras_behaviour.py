@@ -6,6 +6,7 @@ import pytest
 import tensorflow as tf
 from support import (
     BATCH,
+    COLAB_KERAS,
     TARGETS,
     M,
     N,
@@ -174,7 +175,8 @@ def test_dtype_policies_train_with_masks_and_dropout(policy):
             driver_bias=True,
             dtype=dtype,
         )
-        masking = keras.layers.Masking(dtype=dtype)  # Keras 3.13 drops a mask when it casts
+        # The mask must survive the cast from float32, except where Keras itself drops it.
+        masking = keras.layers.Masking(dtype=dtype if COLAB_KERAS else "float32")
         return enlarge(keras.Sequential([keras.Input((T, N)), masking, layer]), 0.3)
 
     model = host(policy)
