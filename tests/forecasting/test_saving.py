@@ -3,14 +3,11 @@ import zipfile
 from pathlib import Path
 
 import keras
-import numpy as np
 import pandas as pd
 import pytest
 from support import run_python, shop
 
 from keras_darnn import DARNN, Forecaster
-
-KEPT = Path(__file__).parent / "saved"
 
 
 @pytest.fixture
@@ -39,16 +36,6 @@ def test_a_loaded_forecaster_is_whole_and_saves_again(shop_forecaster, saved):
     assert again.get_config() == shop_forecaster.get_config()
     assert again.history == shop_forecaster.history and again.metadata == {"owner": "me"}
     pd.testing.assert_frame_equal(again.evaluate(shop(), 10), shop_forecaster.evaluate(shop(), 10))
-
-
-@pytest.mark.parametrize("recipe", ["default", "paper"])
-def test_files_of_format_1_still_give_their_forecasts(recipe):
-    """These files stand for users' own. Never make them again."""
-    frame = pd.read_csv(KEPT / "frame.csv")
-    forecast = Forecaster.load(KEPT / f"v1-{recipe}.keras").backtest(frame, -3)
-    expected = pd.read_csv(KEPT / f"v1-{recipe}.csv")
-    numbers = ["forecast", "q0.1", "q0.9"]
-    np.testing.assert_allclose(forecast[numbers], expected[numbers], atol=1e-4)
 
 
 def test_an_interrupted_save_leaves_the_old_file(shop_forecaster, saved, monkeypatch):

@@ -1,0 +1,42 @@
+"""The files in `saved/`, written by 530a5a5, stand for users' own. Never make them again."""
+
+from pathlib import Path
+
+import keras
+import numpy as np
+import pandas as pd
+import pytest
+from support import assert_close
+
+from keras_darnn import Forecaster
+
+SAVED = Path(__file__).parent / "saved"
+
+
+@pytest.mark.parametrize("recipe", ["default", "paper"])
+def test_files_of_format_1_still_give_their_forecasts(recipe):
+    frame = pd.read_csv(SAVED / "frame.csv")
+    forecast = Forecaster.load(SAVED / f"v1-{recipe}.keras").backtest(frame, -3)
+    expected = pd.read_csv(SAVED / f"v1-{recipe}.csv")
+    numbers = ["forecast", "q0.1", "q0.9"]
+    np.testing.assert_allclose(forecast[numbers], expected[numbers], atol=1e-4)
+
+
+@pytest.mark.parametrize("recipe", ["default", "paper"])
+def test_keras_opens_the_network_of_a_saved_forecaster(recipe):
+    path = SAVED / f"v1-{recipe}.keras"
+    network = keras.saving.load_model(path)
+    assert_close(network.get_weights(), Forecaster.load(path).model.get_weights(), 0)
+
+
+@pytest.mark.filterwarnings("error:Skipping variable loading")
+@pytest.mark.parametrize("name", ["darnn", "sequential", "stages"])
+def test_keras_files_give_their_outputs_and_resume_training(name):
+    model = keras.saving.load_model(SAVED / f"v1-{name}.keras", safe_mode=True)
+    kept = np.load(SAVED / f"v1-{name}.npz")
+    x = [kept["x0"], kept["x1"]] if "x1" in kept else kept["x0"]
+    assert_close(model(x), kept["output"])
+
+    # The next epoch comes out the same only if the optimizer's state was restored too.
+    model.fit(x, kept["y"], batch_size=4, shuffle=False, verbose=0)
+    assert_close(model(x), kept["output_after_an_epoch"])
