@@ -7,13 +7,12 @@ from keras_darnn import _keras  # noqa: F401  (first, to explain a missing or ol
 # isort: split
 from keras_darnn import datasets
 from keras_darnn.data.notes import DataWarning
-from keras_darnn.data.reading import read_table
-from keras_darnn.data.windows import make_windows
 from keras_darnn.forecasting.explanation import Explanation
 from keras_darnn.forecasting.forecaster import Forecaster
 from keras_darnn.forecasting.network import AttentionGate, Mimic, Stationary
 from keras_darnn.layers import DARNNLayer, InputAttention, TemporalAttention
-from keras_darnn.model import DARNN
+from keras_darnn.model import DARNN, make_windows
+from keras_darnn.reading import read_table
 
 if TYPE_CHECKING:
     from keras_darnn.tuning import DARNNHyperModel as DARNNHyperModel

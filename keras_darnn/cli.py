@@ -13,10 +13,10 @@ import pandas as pd
 from keras_darnn._extras import require
 from keras_darnn._files import check_destination, replacing
 from keras_darnn._validation import check_size
-from keras_darnn.data.reading import read_table
 from keras_darnn.data.writing import to_csv
 from keras_darnn.forecasting.forecaster import Forecaster
 from keras_darnn.forecasting.saving import check_path
+from keras_darnn.reading import read_table
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

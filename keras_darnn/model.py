@@ -5,6 +5,7 @@ from typing import Any, Self
 import keras
 import numpy as np
 from keras import ops
+from numpy.typing import ArrayLike
 
 from keras_darnn._validation import check_size, resolve_history_steps
 from keras_darnn.layers import DARNNLayer
@@ -149,3 +150,62 @@ class DARNN(PacedModel):
     @classmethod
     def from_config(cls, config: dict[str, Any], custom_objects: Any = None) -> Self:
         return cls(**config)
+
+
+def make_windows(
+    drivers: ArrayLike,
+    target: ArrayLike,
+    window: int,
+    *,
+    history_steps: int | None = None,
+    horizon: int | None = None,
+    dtype: Any = "float32",
+) -> tuple[list[np.ndarray], np.ndarray]:
+    """Turn two aligned arrays into `([drivers, history], y)` for `DARNN`.
+
+    Sample `i` reads the drivers at rows `i` to `i + window - 1` and the target at the first
+    `history_steps` of those rows. Its label is the target at the row after its history.
+
+    Args:
+        drivers: Shaped `(rows, n)`, or `(rows,)` for one driver.
+        target: Shaped `(rows,)` or `(rows, targets)`.
+        window: Rows of the drivers in a sample, `T`.
+        history_steps: Rows of the target in a sample. The default, `window - 1`, lets the drivers
+            be seen at the predicted row, as in the paper; `window` does not.
+        horizon: If given, the labels are this many rows, shaped `(samples, horizon, targets)`.
+        dtype: The type of the arrays returned.
+
+    Example:
+        >>> (drivers, history), y = make_windows(np.arange(5), np.arange(5) * 10, window=3)
+        >>> drivers[0, :, 0].tolist(), history[0, :, 0].tolist(), y[0].tolist()
+        ([0.0, 1.0, 2.0], [0.0, 10.0], [20.0])
+    """
+    x, y = _as_columns("drivers", drivers, dtype), _as_columns("target", target, dtype)
+    steps = resolve_history_steps(window, history_steps)
+    ahead = 1 if horizon is None else check_size("horizon", horizon)
+    if len(x) != len(y):
+        raise ValueError(
+            f"`drivers` and `target` must have the same rows. Received {len(x)} and {len(y)}."
+        )
+    needed = max(window, steps + ahead)
+    if len(x) < needed:
+        raise ValueError(f"One window needs {needed} rows. Received {len(x)}.")
+
+    first = np.arange(len(x) - needed + 1)[:, None]
+    labels = y[first + steps + np.arange(ahead)]
+    inputs = [x[first + np.arange(window)], y[first + np.arange(steps)]]
+    return inputs, labels[:, 0] if horizon is None else labels
+
+
+def _as_columns(name: str, values: ArrayLike, dtype: Any) -> np.ndarray:
+    array = np.asarray(values, dtype)
+    if array.ndim not in (1, 2):
+        raise ValueError(
+            f"`{name}` must be shaped (rows,) or (rows, columns). Received {array.shape}."
+        )
+    if not np.isfinite(array).all():
+        raise ValueError(
+            f"`{name}` must be finite. Received NaN or infinity at row "
+            f"{np.argwhere(~np.isfinite(array))[0, 0]}. Fill it in, or use Forecaster, which does."
+        )
+    return array[:, None] if array.ndim == 1 else array

@@ -8,13 +8,14 @@ PACKAGE = ROOT / "keras_darnn"
 RULES = {
     "layers": (set(), {"pandas"}),
     "data": (set(), {"keras", "tensorflow", "jax"}),
-    "datasets": ({"data"}, {"keras"}),
+    "reading": ({"data"}, {"keras", "tensorflow", "jax"}),
+    "datasets": ({"reading"}, {"keras"}),
     "plots": (set(), {"keras"}),
     "pace": ({"layers"}, {"pandas"}),
     "model": ({"layers", "pace"}, {"pandas"}),
     "forecasting": ({"layers", "pace", "model", "data", "plots"}, {"keras_tuner"}),
     "tuning": ({"forecasting", "data"}, set()),
-    "cli": ({"tuning", "forecasting", "data"}, set()),
+    "cli": ({"tuning", "forecasting", "data", "reading"}, set()),
 }
 
 

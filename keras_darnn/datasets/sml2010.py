@@ -11,7 +11,7 @@ from pathlib import Path
 import pandas as pd
 
 from keras_darnn._files import replacing
-from keras_darnn.data.reading import read_table
+from keras_darnn.reading import read_table
 
 URL = "https://archive.ics.uci.edu/static/public/274/sml2010.zip"
 SHA256 = {

@@ -4,8 +4,8 @@ import re
 
 import pandas as pd
 
-from keras_darnn.data.reading.header import Header
-from keras_darnn.data.reading.rows import SPACES, kind_of, split_rows
+from keras_darnn.reading.header import Header
+from keras_darnn.reading.rows import SPACES, kind_of, split_rows
 
 _TOTAL = re.compile(r"(?i)((grand |sub)?totals?|sum|summe|gesamt|average|mean):?")
 

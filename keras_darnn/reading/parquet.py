@@ -5,8 +5,8 @@ import io
 import pandas as pd
 
 from keras_darnn._extras import require
-from keras_darnn.data.reading import limits
-from keras_darnn.data.reading.header import unique_names
+from keras_darnn.reading import limits
+from keras_darnn.reading.header import unique_names
 
 
 def read_parquet(content: bytes) -> pd.DataFrame:

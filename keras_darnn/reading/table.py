@@ -8,16 +8,16 @@ from pathlib import Path
 import pandas as pd
 
 from keras_darnn.data.names import find_column
-from keras_darnn.data.reading import files
-from keras_darnn.data.reading.columns import convert, mask_sentinels, to_text, verbatim_columns
-from keras_darnn.data.reading.decoding import to_utf8
-from keras_darnn.data.reading.delimited import read_delimited
-from keras_darnn.data.reading.numbers import DecimalMark
-from keras_darnn.data.reading.options import Options, as_list
-from keras_darnn.data.reading.parquet import read_parquet
-from keras_darnn.data.reading.time_index import find_time_columns, holds_dates, set_time_index
-from keras_darnn.data.reading.times import to_times
-from keras_darnn.data.reading.workbook import sheet_as_csv
+from keras_darnn.reading import files
+from keras_darnn.reading.columns import convert, mask_sentinels, to_text, verbatim_columns
+from keras_darnn.reading.decoding import to_utf8
+from keras_darnn.reading.delimited import read_delimited
+from keras_darnn.reading.numbers import DecimalMark
+from keras_darnn.reading.options import Options, as_list
+from keras_darnn.reading.parquet import read_parquet
+from keras_darnn.reading.time_index import find_time_columns, holds_dates, set_time_index
+from keras_darnn.reading.times import to_times
+from keras_darnn.reading.workbook import sheet_as_csv
 
 
 def read_table(

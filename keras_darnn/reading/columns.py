@@ -7,11 +7,11 @@ import pandas as pd
 from pandas.api.types import is_float_dtype, is_numeric_dtype
 
 from keras_darnn.data.names import find_column
-from keras_darnn.data.reading.cells import GAPS, GAPS_AMONG_VALUES, map_distinct, mostly, trim
-from keras_darnn.data.reading.numbers import DecimalMark, parse_number, to_numbers
-from keras_darnn.data.reading.options import Options
-from keras_darnn.data.reading.time_index import is_time_name
-from keras_darnn.data.reading.times import is_date
+from keras_darnn.reading.cells import GAPS, GAPS_AMONG_VALUES, map_distinct, mostly, trim
+from keras_darnn.reading.numbers import DecimalMark, parse_number, to_numbers
+from keras_darnn.reading.options import Options
+from keras_darnn.reading.time_index import is_time_name
+from keras_darnn.reading.times import is_date
 
 _BOOLEANS = {"true": True, "false": False}
 

@@ -6,9 +6,9 @@ import pandas as pd
 from pandas.api.types import is_datetime64_any_dtype, is_numeric_dtype
 
 from keras_darnn.data.names import find_column
-from keras_darnn.data.reading import times
-from keras_darnn.data.reading.cells import mostly, refuse_any
-from keras_darnn.data.reading.options import Options
+from keras_darnn.reading import times
+from keras_darnn.reading.cells import mostly, refuse_any
+from keras_darnn.reading.options import Options
 
 _TIME_NAMES = (
     "date|time|date ?time|time ?stamp|ts|ds|dt|epoch|unix ?time|day|month|period"

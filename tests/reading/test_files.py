@@ -9,7 +9,7 @@ import zipfile
 import pandas as pd
 import pytest
 
-from keras_darnn.data.reading import limits, read_table
+from keras_darnn.reading import limits, read_table
 
 TEXT = "Größe (°C),site\n1.5,Köln\n2.5,Besançon\n"
 COLUMNS = {"Größe (°C)": [1.5, 2.5], "site": ["Köln", "Besançon"]}

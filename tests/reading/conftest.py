@@ -1,6 +1,6 @@
 import pytest
 
-from keras_darnn.data.reading import read_table
+from keras_darnn.reading import read_table
 
 
 @pytest.fixture

@@ -6,8 +6,8 @@ from collections import Counter
 from collections.abc import Set
 from typing import NamedTuple
 
-from keras_darnn.data.reading.rows import Row, kind_of, sample_body
-from keras_darnn.data.reading.time_index import is_time_name
+from keras_darnn.reading.rows import Row, kind_of, sample_body
+from keras_darnn.reading.time_index import is_time_name
 
 _UNIT = re.compile(
     r"[(\[].*[)\]]|.*[°%/²³µ$€£].*|[-=:]+|(?i:units?|utc|yy.*|deg ?[cf]?|ppm|ppb|usd|eur)"

@@ -4,8 +4,8 @@ import re
 
 import pandas as pd
 
-from keras_darnn.data.reading.cells import map_distinct, refuse_any
-from keras_darnn.data.reading.options import Options
+from keras_darnn.reading.cells import map_distinct, refuse_any
+from keras_darnn.reading.options import Options
 
 _MONTH = (
     r"(?:jan(?:uary)?|feb(?:ruary)?|mar(?:ch)?|apr(?:il)?|may|june?|july?|aug(?:ust)?"

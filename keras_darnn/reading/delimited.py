@@ -9,15 +9,15 @@ import numpy as np
 import pandas as pd
 from pandas.api.types import infer_dtype
 
-from keras_darnn.data.reading import limits
-from keras_darnn.data.reading.cells import GAPS_AMONG_VALUES
-from keras_darnn.data.reading.columns import verbatim_columns
-from keras_darnn.data.reading.header import Header, find_header, unique_names
-from keras_darnn.data.reading.numbers import DecimalMark, shown_decimal
-from keras_darnn.data.reading.options import Options
-from keras_darnn.data.reading.rows import SPACES, find_delimiter, head_lines, kind_of, split_rows
-from keras_darnn.data.reading.tidying import keep_data_rows, wrong_length
-from keras_darnn.data.reading.times import is_iso
+from keras_darnn.reading import limits
+from keras_darnn.reading.cells import GAPS_AMONG_VALUES
+from keras_darnn.reading.columns import verbatim_columns
+from keras_darnn.reading.header import Header, find_header, unique_names
+from keras_darnn.reading.numbers import DecimalMark, shown_decimal
+from keras_darnn.reading.options import Options
+from keras_darnn.reading.rows import SPACES, find_delimiter, head_lines, kind_of, split_rows
+from keras_darnn.reading.tidying import keep_data_rows, wrong_length
+from keras_darnn.reading.times import is_iso
 
 _NO_MARK = "\x01"  # As the decimal mark, it makes pandas leave both 1.234 and 1,234 as text.
 

@@ -7,10 +7,10 @@ import re
 from collections import Counter
 from typing import Literal, NamedTuple
 
-from keras_darnn.data.reading import limits
-from keras_darnn.data.reading.cells import trim
-from keras_darnn.data.reading.numbers import parse_number
-from keras_darnn.data.reading.times import is_clock, is_date
+from keras_darnn.reading import limits
+from keras_darnn.reading.cells import trim
+from keras_darnn.reading.numbers import parse_number
+from keras_darnn.reading.times import is_clock, is_date
 
 SPACES = " "  # Any run of spaces and tabs.
 ONE_COLUMN = "\x1f"  # A delimiter that no line holds.

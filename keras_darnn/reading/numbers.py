@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import pandas as pd
 
-from keras_darnn.data.reading.cells import map_distinct, refuse_any
+from keras_darnn.reading.cells import map_distinct, refuse_any
 
 _CURRENCY = r"[A-Z]{0,2}\$|[€£¥₹₩₽₺₪฿]|USD|EUR|GBP|CHF|JPY|CNY|INR|zł|Kč|kr"
 _EXPONENTS = {"k": "e3", "K": "e3", "M": "e6", "B": "e9", "bn": "e9"}

@@ -5,7 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from keras_darnn.data.reading import read_table
+from keras_darnn.reading import read_table
 
 DATA = Path(os.environ.get("KERAS_DARNN_DATA", ""))
 pytestmark = pytest.mark.skipif(not DATA.name, reason="KERAS_DARNN_DATA is not set")

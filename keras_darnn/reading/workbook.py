@@ -10,9 +10,9 @@ from collections.abc import Iterator
 from typing import Any
 
 from keras_darnn._extras import require
-from keras_darnn.data.reading import limits
-from keras_darnn.data.reading.options import Options
-from keras_darnn.data.reading.rows import HEAD_LINES, kind_of
+from keras_darnn.reading import limits
+from keras_darnn.reading.options import Options
+from keras_darnn.reading.rows import HEAD_LINES, kind_of
 
 
 def sheet_as_csv(content: bytes, options: Options) -> bytes:
