@@ -11,18 +11,18 @@ from pandas.api.types import infer_dtype
 
 from keras_darnn.reading import limits
 from keras_darnn.reading.cells import GAPS_AMONG_VALUES
-from keras_darnn.reading.columns import verbatim_columns
+from keras_darnn.reading.column_types import verbatim_columns
 from keras_darnn.reading.header import Header, find_header, unique_names
 from keras_darnn.reading.numbers import DecimalMark, shown_decimal
-from keras_darnn.reading.options import Options
-from keras_darnn.reading.rows import SPACES, find_delimiter, head_lines, kind_of, split_rows
+from keras_darnn.reading.read_options import ReadOptions
+from keras_darnn.reading.splitting import SPACES, find_delimiter, head_lines, kind_of, split_rows
 from keras_darnn.reading.tidying import keep_data_rows, wrong_length
 from keras_darnn.reading.times import is_iso
 
 _NO_MARK = "\x01"  # As the decimal mark, it makes pandas leave both 1.234 and 1,234 as text.
 
 
-def read_delimited(content: bytes, options: Options) -> tuple[pd.DataFrame, DecimalMark]:
+def read_delimited(content: bytes, options: ReadOptions) -> tuple[pd.DataFrame, DecimalMark]:
     """Return the rows of data, indexed by line, and what is known of the decimal mark."""
     # Excel's way to declare the delimiter.
     declared = re.match(rb'"?sep=([ -~\t])"?[,;]*\n', content)

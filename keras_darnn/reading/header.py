@@ -6,7 +6,7 @@ from collections import Counter
 from collections.abc import Set
 from typing import NamedTuple
 
-from keras_darnn.reading.rows import Row, kind_of, sample_body
+from keras_darnn.reading.splitting import Row, kind_of, sample_body
 from keras_darnn.reading.time_index import is_time_name
 
 _UNIT = re.compile(

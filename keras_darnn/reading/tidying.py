@@ -5,7 +5,7 @@ import re
 import pandas as pd
 
 from keras_darnn.reading.header import Header
-from keras_darnn.reading.rows import SPACES, kind_of, split_rows
+from keras_darnn.reading.splitting import SPACES, kind_of, split_rows
 
 _TOTAL = re.compile(r"(?i)((grand |sub)?totals?|sum|summe|gesamt|average|mean):?")
 

@@ -8,7 +8,7 @@ from pandas.api.types import is_datetime64_any_dtype, is_numeric_dtype
 from keras_darnn.data.names import find_column
 from keras_darnn.reading import times
 from keras_darnn.reading.cells import mostly, refuse_any
-from keras_darnn.reading.options import Options
+from keras_darnn.reading.read_options import ReadOptions
 
 _TIME_NAMES = (
     "date|time|date ?time|time ?stamp|ts|ds|dt|epoch|unix ?time|day|month|period"
@@ -34,7 +34,7 @@ def is_time_name(name: str) -> bool:
     return _is_named(name, _TIME_NAMES)
 
 
-def find_time_columns(frame: pd.DataFrame, options: Options) -> list[str]:
+def find_time_columns(frame: pd.DataFrame, options: ReadOptions) -> list[str]:
     """Return the column of dates, then any that add the time of day; or year, month and so on."""
     if options.time is not None:
         return [str(find_column(name, frame.columns)) for name in options.time]
@@ -57,7 +57,7 @@ def find_time_columns(frame: pd.DataFrame, options: Options) -> list[str]:
     return [date, *_find_time_of_day(frame, date)]
 
 
-def set_time_index(frame: pd.DataFrame, names: list[str], options: Options) -> pd.DataFrame:
+def set_time_index(frame: pd.DataFrame, names: list[str], options: ReadOptions) -> pd.DataFrame:
     """Index the rows by time, oldest first. Numbers such as an hour also stay as columns."""
     columns = [frame[name] for name in names]
     for column in columns:
@@ -97,7 +97,7 @@ def _is_named(name: str, pattern: str) -> bool:
     return bool(re.fullmatch(pattern, words.strip()))
 
 
-def _may_hold_dates(column: pd.Series, options: Options) -> bool:
+def _may_hold_dates(column: pd.Series, options: ReadOptions) -> bool:
     """Whether a column is named like a time, and holds more than a counter or times of day."""
     named = is_time_name(str(column.name))
     if not (named or _is_named(str(column.name), ".*(date|time|day|stamp)")):
@@ -182,7 +182,7 @@ def _assemble(columns: list[pd.Series]) -> pd.Series:
     return stamps
 
 
-def _combine(columns: list[pd.Series], options: Options) -> pd.Series:
+def _combine(columns: list[pd.Series], options: ReadOptions) -> pd.Series:
     date, *rest = columns
     stamps = _to_stamps(date, options)
     if len(rest) == 1 and not is_numeric_dtype(rest[0]):
@@ -194,7 +194,7 @@ def _combine(columns: list[pd.Series], options: Options) -> pd.Series:
     return stamps
 
 
-def _to_stamps(column: pd.Series, options: Options) -> pd.Series:
+def _to_stamps(column: pd.Series, options: ReadOptions) -> pd.Series:
     if is_datetime64_any_dtype(column):
         return column
     if options.time_format:

@@ -5,7 +5,7 @@ import re
 import pandas as pd
 
 from keras_darnn.reading.cells import map_distinct, refuse_any
-from keras_darnn.reading.options import Options
+from keras_darnn.reading.read_options import ReadOptions
 
 _MONTH = (
     r"(?:jan(?:uary)?|feb(?:ruary)?|mar(?:ch)?|apr(?:il)?|may|june?|july?|aug(?:ust)?"
@@ -124,7 +124,7 @@ def numeric_format(numbers: pd.Series) -> str | None:
     return next((unit for unit, per in _EPOCH_UNITS.items() if 3e8 < typical / per < 4e9), None)
 
 
-def in_timezone(times: pd.Series, options: Options) -> pd.Series:
+def in_timezone(times: pd.Series, options: ReadOptions) -> pd.Series:
     if options.timezone is None:
         return times
     if times.dt.tz is None:

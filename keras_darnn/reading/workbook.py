@@ -11,11 +11,11 @@ from typing import Any
 
 from keras_darnn._extras import require
 from keras_darnn.reading import limits
-from keras_darnn.reading.options import Options
-from keras_darnn.reading.rows import HEAD_LINES, kind_of
+from keras_darnn.reading.read_options import ReadOptions
+from keras_darnn.reading.splitting import HEAD_LINES, kind_of
 
 
-def sheet_as_csv(content: bytes, options: Options) -> bytes:
+def sheet_as_csv(content: bytes, options: ReadOptions) -> bytes:
     """Return the sheet with one line for each of its rows, so that line numbers hold."""
     rows: list[list[str]] = []
     width = 0

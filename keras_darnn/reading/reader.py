@@ -8,13 +8,13 @@ from pathlib import Path
 import pandas as pd
 
 from keras_darnn.data.names import find_column
-from keras_darnn.reading import files
-from keras_darnn.reading.columns import convert, mask_sentinels, to_text, verbatim_columns
+from keras_darnn.reading import opening
+from keras_darnn.reading.column_types import convert, mask_sentinels, to_text, verbatim_columns
 from keras_darnn.reading.decoding import to_utf8
 from keras_darnn.reading.delimited import read_delimited
 from keras_darnn.reading.numbers import DecimalMark
-from keras_darnn.reading.options import Options, as_list
 from keras_darnn.reading.parquet import read_parquet
+from keras_darnn.reading.read_options import ReadOptions, as_list
 from keras_darnn.reading.time_index import find_time_columns, holds_dates, set_time_index
 from keras_darnn.reading.times import to_times
 from keras_darnn.reading.workbook import sheet_as_csv
@@ -69,7 +69,7 @@ def read_table(
     Example:
         >>> frame = read_table("AirQualityUCI.csv", missing=[-200])  # doctest: +SKIP
     """
-    options = Options(
+    options = ReadOptions(
         time=None if time is None else as_list(time),
         time_format=time_format,
         dayfirst=dayfirst,
@@ -89,17 +89,17 @@ def read_table(
     return mask_sentinels(_to_table(cells, decimal_mark, options), options.missing_numbers)
 
 
-def _read_cells(path: Path, options: Options) -> tuple[pd.DataFrame, DecimalMark]:
-    content = files.read_content(path)
-    if files.is_parquet(content):
+def _read_cells(path: Path, options: ReadOptions) -> tuple[pd.DataFrame, DecimalMark]:
+    content = opening.read_content(path)
+    if opening.is_parquet(content):
         return read_parquet(content), DecimalMark(options.decimal)
-    if files.is_workbook(content):
+    if opening.is_workbook(content):
         content = sheet_as_csv(content, options)
         return read_delimited(content, dataclasses.replace(options, delimiter=","))
     return read_delimited(to_utf8(content, options.encoding), options)
 
 
-def _to_table(cells: pd.DataFrame, decimal: DecimalMark, options: Options) -> pd.DataFrame:
+def _to_table(cells: pd.DataFrame, decimal: DecimalMark, options: ReadOptions) -> pd.DataFrame:
     verbatim = verbatim_columns(list(cells.columns), options)
     columns = {
         name: to_text(column, options.missing_words | {""})

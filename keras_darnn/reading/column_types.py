@@ -9,14 +9,14 @@ from pandas.api.types import is_float_dtype, is_numeric_dtype
 from keras_darnn.data.names import find_column
 from keras_darnn.reading.cells import GAPS, GAPS_AMONG_VALUES, map_distinct, mostly, trim
 from keras_darnn.reading.numbers import DecimalMark, parse_number, to_numbers
-from keras_darnn.reading.options import Options
+from keras_darnn.reading.read_options import ReadOptions
 from keras_darnn.reading.time_index import is_time_name
 from keras_darnn.reading.times import is_date
 
 _BOOLEANS = {"true": True, "false": False}
 
 
-def verbatim_columns(names: list[str], options: Options) -> set[str]:
+def verbatim_columns(names: list[str], options: ReadOptions) -> set[str]:
     """Return the columns to keep as written. A time format needs its leading zeros."""
     wanted = options.text
     if "%" in (options.time_format or ""):
@@ -24,7 +24,7 @@ def verbatim_columns(names: list[str], options: Options) -> set[str]:
     return {str(find_column(name, names)) for name in wanted}
 
 
-def convert(column: pd.Series, decimal: DecimalMark, options: Options) -> pd.Series:
+def convert(column: pd.Series, decimal: DecimalMark, options: ReadOptions) -> pd.Series:
     """Return numbers, booleans or trimmed text. Dates in text are converted later."""
     if is_numeric_dtype(column):
         return _whole_if_possible(column)

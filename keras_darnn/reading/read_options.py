@@ -7,7 +7,7 @@ from typing import Any
 
 
 @dataclass(frozen=True)
-class Options:
+class ReadOptions:
     time: list[str] | None
     time_format: str | None
     dayfirst: bool | None
