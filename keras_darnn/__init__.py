@@ -1,18 +1,23 @@
 """The dual-stage attention recurrent network (DA-RNN) of Qin et al. (2017) for Keras 3."""
 
+import sys
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from keras_darnn import _keras  # noqa: F401  (first, to explain a missing or old Keras)
+# The command imports what it needs later: `--help` must not wait for Keras, and TensorFlow can only
+# be quietened before it starts.
+if not sys.argv or Path(sys.argv[0]).name not in ("keras-darnn", "keras-darnn.exe"):
+    from keras_darnn import _keras  # noqa: F401  (first, to explain a missing or old Keras)
 
-# isort: split
-from keras_darnn import datasets
-from keras_darnn.data.notes import DataWarning
-from keras_darnn.forecasting.explanation import Explanation
-from keras_darnn.forecasting.forecaster import Forecaster
-from keras_darnn.forecasting.network import AttentionGate, Mimic, Stationary
-from keras_darnn.layers import DARNNLayer, InputAttention, TemporalAttention
-from keras_darnn.model import DARNN, make_windows
-from keras_darnn.reading import read_table
+    # isort: split
+    from keras_darnn import datasets
+    from keras_darnn.data.notes import DataWarning
+    from keras_darnn.forecasting.explanation import Explanation
+    from keras_darnn.forecasting.forecaster import Forecaster
+    from keras_darnn.forecasting.network import AttentionGate, Mimic, Stationary
+    from keras_darnn.layers import DARNNLayer, InputAttention, TemporalAttention
+    from keras_darnn.model import DARNN, make_windows
+    from keras_darnn.reading import read_table
 
 if TYPE_CHECKING:
     from keras_darnn.tuning import DARNNHyperModel as DARNNHyperModel

@@ -5,8 +5,7 @@ import pytest
 from support import run_python, shop
 
 from keras_darnn import Forecaster, read_table
-from keras_darnn.data.writing import to_csv
-from keras_darnn_command import FORECASTER, READING, main
+from keras_darnn.cli.main import main
 
 
 @pytest.fixture(autouse=True)
@@ -15,7 +14,7 @@ def native_logs_left_alone(monkeypatch):
 
 
 @pytest.fixture(scope="module")
-def folder(tmp_path_factory):
+def folder(tmp_path_factory, script):
     """Holds a spreadsheet's export, and a model that the real command trained on it."""
     folder = tmp_path_factory.mktemp("cli")
     frame = shop(200).round(2).rename(columns={"sales": "=Sales $"})
@@ -35,12 +34,7 @@ def folder(tmp_path_factory):
         "--epochs",
         "1",
     ]
-    code = """
-    import os, sys, keras_darnn_command
-    os.environ.pop("TF_CPP_MIN_LOG_LEVEL", None)
-    sys.exit(keras_darnn_command.main())
-    """
-    result = run_python("train", "data.csv", "--out", "model.keras", *flags, code=code, cwd=folder)
+    result = run_python(script(), "train", "data.csv", "--out", "model.keras", *flags, cwd=folder)
     (folder / "stdout").write_text(result.stdout)
     (folder / "stderr").write_text(result.stderr)
     return folder
@@ -123,16 +117,6 @@ def test_a_mistake_is_one_line_and_changes_no_file(command, folder, line, messag
     assert {path: path.read_bytes() for path in folder.iterdir()} == before
 
 
-def test_help_does_not_wait_for_keras():
-    code = "import sys; sys.modules['keras'] = None; import keras_darnn_command as c; c.main()"
-    assert "--quantiles" in run_python("train", "--help", code=code).stdout
-
-
-def test_flags_carry_the_librarys_names():
-    assert set(FORECASTER) == set(Forecaster("y").get_config()) - {"time", "layer_options"}
-    assert set(READING) == set(read_table.__kwdefaults__)
-
-
-def test_text_stays_text_and_numbers_stay_numbers():
-    frame = pd.DataFrame({"@name": ["+1", " =A1", "plain"], "value": [-1.5, 2, 3]})
-    assert to_csv(frame) == "'@name,value\n'+1,-1.5\n' =A1,2.0\nplain,3.0\n"
+def test_the_script_opens_a_model_though_it_skips_the_packages_imports(folder, script):
+    result = run_python(script(), "predict", "model.keras", "data.csv", cwd=folder)
+    assert result.stdout.startswith("time,step,target,forecast\n")

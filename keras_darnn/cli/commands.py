@@ -1,0 +1,167 @@
+"""What each command does. It takes the parsed flags, and returns the frame to print, if any."""
+
+import sys
+import tempfile
+import warnings
+from argparse import Namespace
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, redirect_stdout
+from pathlib import Path
+
+import pandas as pd
+
+from keras_darnn._extras import require
+from keras_darnn._files import check_destination
+from keras_darnn._validation import check_size
+from keras_darnn.cli.flags import FITTING, FORECASTER, READING, given
+from keras_darnn.cli.writing import write_csv, write_figure
+from keras_darnn.forecasting.forecaster import Forecaster
+from keras_darnn.forecasting.saving import check_path
+from keras_darnn.reading import read_table
+
+# Where a forecaster's metadata keeps the flags that its training file was read with.
+_READING_KEY = "read_table"
+# `fit`'s default, which the help states for `tune` too.
+_DEFAULT_VALIDATION = 0.1
+# Keras's values of `verbose`.
+_PROGRESS_BAR, _LINE_PER_EPOCH = 1, 2
+
+
+def run(flags: Namespace) -> None:
+    """Run a command. Its result goes to standard output or `--out`, the rest to standard error."""
+    _check_outputs(flags)
+    with _progress_on_stderr():
+        result = _COMMANDS[flags.command](flags)
+    if result is None:
+        return
+    out_is_the_model = flags.command in ("train", "tune")
+    write_csv(result, None if out_is_the_model else flags.out)
+
+
+def train(flags: Namespace) -> None:
+    check_path(flags.out)
+    frame = read_table(flags.data, **given(flags, READING))
+    forecaster = Forecaster(**given(flags, FORECASTER))
+    _save(forecaster.fit(frame, verbose=_verbosity(), **given(flags, FITTING)), flags)
+
+
+def tune(flags: Namespace) -> pd.DataFrame:
+    """Save the best forecaster of a random search, and return the trials, best first."""
+    from keras_darnn.tuning import DARNNHyperModel  # Here, because it needs the `tune` extra.
+
+    keras_tuner = require("keras_tuner", "tune")
+
+    check_path(flags.out)
+    frame = read_table(flags.data, **given(flags, READING))
+    # Of `fit`'s arguments, the hypermodel takes `validation`, and `batch_size` is a hyperparameter.
+    fit_arguments = given(flags, FITTING)
+    validation = fit_arguments.pop("validation", _DEFAULT_VALIDATION)
+    batch_size = fit_arguments.pop("batch_size", None)
+
+    hypermodel = DARNNHyperModel(frame, validation=validation, **given(flags, FORECASTER))
+    fixed = keras_tuner.HyperParameters()
+    # These are checked now, because the tuner would report a mistake as failed trials.
+    if batch_size is not None:
+        fixed.Fixed("batch_size", check_size("batch_size", batch_size))
+    if flags.epochs is not None:
+        check_size("epochs", flags.epochs)
+    max_trials = check_size("max_trials", flags.max_trials)
+
+    with tempfile.TemporaryDirectory() as scratch:
+        tuner = keras_tuner.RandomSearch(
+            hypermodel,
+            max_trials=max_trials,
+            seed=flags.seed,
+            hyperparameters=fixed,
+            directory=flags.directory or scratch,
+            project_name="trials",
+        )
+        tuner.search(verbose=_verbosity(), **fit_arguments)
+        _save(hypermodel.best_forecaster(tuner), flags)
+    trials = tuner.oracle.get_best_trials(max_trials)
+    return pd.DataFrame([{"rmse": trial.score, **trial.hyperparameters.values} for trial in trials])
+
+
+def predict(flags: Namespace) -> pd.DataFrame:
+    forecaster = Forecaster.load(flags.model)
+    frame = _read_as_in_training(flags.data, forecaster, flags)
+    future = None
+    if flags.future is not None:
+        future = _read_as_in_training(flags.future, forecaster, flags)
+    return forecaster.predict(frame, future)
+
+
+def evaluate(flags: Namespace) -> pd.DataFrame:
+    forecaster = Forecaster.load(flags.model)
+    frame = _read_as_in_training(flags.data, forecaster, flags)
+    start = _position_or_time(flags.start)
+    scores = forecaster.evaluate(frame, start)
+    if flags.plot:
+        write_figure(forecaster.plot_forecast(frame, start), flags.plot)
+    return scores
+
+
+def explain(flags: Namespace) -> pd.DataFrame:
+    forecaster = Forecaster.load(flags.model)
+    frame = _read_as_in_training(flags.data, forecaster, flags)
+    explanation = forecaster.explain(frame, _position_or_time(flags.start))
+    if flags.plot:
+        write_figure(explanation.plot(), flags.plot)
+    by_column = explanation.importance.to_frame()
+    return by_column.assign(input_attention=explanation.input_attention.mean()).reset_index()
+
+
+_COMMANDS: dict[str, Callable[[Namespace], pd.DataFrame | None]] = {
+    "train": train,
+    "tune": tune,
+    "predict": predict,
+    "evaluate": evaluate,
+    "explain": explain,
+}
+
+
+def _check_outputs(flags: Namespace) -> None:
+    """Refuse an output that cannot or must not be written, before the work and not after it."""
+    inputs = (flags.data, flags.model, flags.future)
+    in_use = {Path(path).resolve() for path in inputs if path is not None}
+    for flag, path in (("--out", flags.out), ("--plot", flags.plot)):
+        if path is None:
+            continue
+        destination = check_destination(path).resolve()
+        if destination in in_use:
+            raise ValueError(f"{flag} would overwrite {path}, which this command uses.")
+        in_use.add(destination)
+    if flags.plot is not None:
+        require("matplotlib", "plot")
+
+
+@contextmanager
+def _progress_on_stderr() -> Iterator[None]:
+    """Keep standard output for the result, and show each warning as a one-line note."""
+
+    def show_note(message: Warning | str, *_: object, **__: object) -> None:
+        print(f"keras-darnn: note: {message}")
+
+    with redirect_stdout(sys.stderr), warnings.catch_warnings():
+        warnings.showwarning = show_note
+        yield
+
+
+def _save(forecaster: Forecaster, flags: Namespace) -> None:
+    forecaster.metadata[_READING_KEY] = given(flags, READING)
+    forecaster.save(flags.out)
+    print(f"Saved {flags.out}")
+
+
+def _read_as_in_training(path: str, forecaster: Forecaster, flags: Namespace) -> pd.DataFrame:
+    """Read a file with the flags given in training, except where others are given now."""
+    remembered = forecaster.metadata.get(_READING_KEY, {})
+    return read_table(path, **(remembered | given(flags, READING)))
+
+
+def _position_or_time(start: str) -> int | str:
+    return int(start) if start.removeprefix("-").isdigit() else start
+
+
+def _verbosity() -> int:
+    return _PROGRESS_BAR if sys.stderr.isatty() else _LINE_PER_EPOCH

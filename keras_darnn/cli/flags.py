@@ -1,0 +1,158 @@
+"""The command's flags, and the parser that reads them."""
+
+from argparse import ArgumentParser, BooleanOptionalAction, Namespace
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, NoReturn
+
+
+@dataclass(frozen=True)
+class Flag:
+    """A flag that stands for the library's argument `name`. The other fields are argparse's.
+
+    It has no default, so that the library's own applies when the flag is not given.
+    """
+
+    name: str
+    help: str
+    type: Callable[[str], object] = str
+    nargs: str | None = None
+    metavar: str | None = None
+    choices: Sequence[str] | None = None
+    required: bool = False
+
+
+def _number(text: str) -> float:
+    """Keep 100 an integer, since it counts rows where 0.1 is a fraction of them."""
+    return int(text) if text.isdigit() else float(text)
+
+
+# The arguments of `read_table`.
+READING = (
+    Flag("time", "the column of times, if it is not recognised", metavar="COLUMN"),
+    Flag("time_format", "how times are written, such as %%d.%%m.%%Y"),
+    Flag("dayfirst", "whether 01/02 is 1 February", type=bool),
+    Flag("timezone", "such as Europe/Rome"),
+    Flag("missing", "values that mean missing, such as -200", nargs="+", metavar="VALUE"),
+    Flag("text", "columns to keep as text", nargs="+", metavar="COLUMN"),
+    Flag("decimal", "the decimal mark", choices=[".", ","], metavar="MARK"),
+    Flag("delimiter", "what separates the cells"),
+    Flag("encoding", "such as cp1250"),
+    Flag("header_line", "the line of the column names, or 0 for none", type=int),
+    Flag("skip_lines", "lines to ignore", type=int, nargs="+", metavar="LINE"),
+    Flag("sheet", "the sheet of a workbook"),
+)
+# The arguments of `Forecaster`.
+FORECASTER = (
+    Flag("target", "what to forecast", nargs="+", metavar="COLUMN", required=True),
+    Flag(
+        "drivers", "columns seen as far as the target (default: all)", nargs="*", metavar="COLUMN"
+    ),
+    Flag("known", "columns whose future values are available", nargs="+", metavar="COLUMN"),
+    Flag("series", "the column that tells several series apart", metavar="COLUMN"),
+    Flag("window", "past rows that a forecast reads (default: 10)", type=int),
+    Flag("horizon", "steps to forecast (default: 1)", type=int),
+    Flag("quantiles", "such as 0.1 0.9", type=float, nargs="+", metavar="Q"),
+    Flag("units", "size of the encoder and decoder (default: 64)", type=int),
+    Flag("recipe", "paper is the bare model", choices=["default", "paper"]),
+    Flag("seed", "makes training repeatable", type=int),
+    Flag("dropout", "default: 0", type=float),
+    Flag("learning_rate", "default: the recipe's", type=float),
+    Flag("max_gap", "longest run of absent steps to fill in (default: 5)", type=int),
+)
+# The arguments of `Forecaster.fit`.
+FITTING = (
+    Flag("validation", "last fraction or number of rows (default: 0.1)", type=_number),
+    Flag("epochs", "the most epochs (default: 100)", type=int),
+    Flag("batch_size", "default: 128", type=int),
+    Flag("patience", "epochs without improvement before stopping", type=int),
+)
+
+_DATA_HELP = "a CSV, TSV, text, Parquet or xlsx file"
+_START_HELP = "a time such as 2024-05-01, or a row position (negative: from the end)"
+
+
+def given(flags: Namespace, group: Sequence[Flag]) -> dict[str, Any]:
+    """The flags of `group` that the user gave, as keyword arguments for the library."""
+    values = {flag.name: getattr(flags, flag.name) for flag in group}
+    return {name: value for name, value in values.items() if value is not None}
+
+
+class _OneLineParser(ArgumentParser):
+    """Reports a mistake without the usage text before it."""
+
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"{self.prog}: error: {message} (see --help)\n")
+
+
+def build_parser() -> ArgumentParser:
+    parser = _OneLineParser(
+        prog="keras-darnn", description="Forecast a table's columns with a DA-RNN."
+    )
+    # Only some commands take these files, but all check that they would overwrite none.
+    parser.set_defaults(model=None, future=None, plot=None)
+    commands = parser.add_subparsers(dest="command", required=True)
+
+    def add_command(name: str, summary: str) -> ArgumentParser:
+        return commands.add_parser(name, help=summary, description=summary)
+
+    train = add_command("train", "Train a forecaster and save it.")
+    _add_training_flags(train)
+
+    predict = add_command("predict", "Forecast the steps after the last observed target.")
+    _add_saved_model_flags(predict)
+    predict.add_argument("--future", help="a file with the known columns at the forecast steps")
+
+    evaluate = add_command("evaluate", "Score forecasts beside the baselines.")
+    _add_saved_model_flags(evaluate)
+    evaluate.add_argument("--start", required=True, help=_START_HELP)
+    evaluate.add_argument("--plot", help="an image file to draw the forecasts in")
+
+    explain = add_command("explain", "Measure how much the forecasts depend on each column.")
+    _add_saved_model_flags(explain)
+    explain.add_argument("--start", default="0", help=_START_HELP)
+    explain.add_argument("--plot", help="an image file to draw importance and attention in")
+
+    tune = add_command("tune", "Search the settings not given, and save the best forecaster.")
+    _add_training_flags(tune)
+    tune.add_argument("--max-trials", type=int, default=20, help="default: 20")
+    tune.add_argument(
+        "--directory", help="a folder that keeps the trials, so that a search can resume"
+    )
+    return parser
+
+
+def _add_training_flags(command: ArgumentParser) -> None:
+    """Add what the commands that make a forecaster share."""
+    command.add_argument("data", help=_DATA_HELP)
+    command.add_argument("--out", required=True, help="the .keras file to write")
+    _add_group(command, "the forecaster", FORECASTER)
+    _add_group(command, "training", FITTING)
+    _add_group(command, "reading the data", READING)
+
+
+def _add_saved_model_flags(command: ArgumentParser) -> None:
+    """Add what the commands that load a forecaster share."""
+    command.add_argument("model", help="a .keras file from train or tune")
+    command.add_argument("data", help=_DATA_HELP)
+    command.add_argument("--out", help="a CSV file to write instead of standard output")
+    _add_group(command, "reading the data (default: as in training)", READING)
+
+
+def _add_group(command: ArgumentParser, title: str, group: Sequence[Flag]) -> None:
+    section = command.add_argument_group(title)
+    for flag in group:
+        spelling = "--" + flag.name.replace("_", "-")
+        if flag.type is bool:
+            section.add_argument(spelling, help=flag.help, action=BooleanOptionalAction)
+            continue
+        section.add_argument(
+            spelling,
+            help=flag.help,
+            action="extend" if flag.nargs else "store",  # A flag that takes a list may be repeated.
+            type=flag.type,
+            nargs=flag.nargs,
+            metavar=flag.metavar,
+            choices=flag.choices,
+            required=flag.required,
+        )
