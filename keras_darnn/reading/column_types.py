@@ -7,38 +7,48 @@ import pandas as pd
 from pandas.api.types import is_float_dtype, is_numeric_dtype
 
 from keras_darnn.data.names import find_column
-from keras_darnn.reading.cells import GAPS, GAPS_AMONG_VALUES, map_distinct, mostly, trim
-from keras_darnn.reading.numbers import DecimalMark, parse_number, to_numbers
+from keras_darnn.reading.cells import (
+    MISSING_AMONG_VALUES,
+    MISSING_ANYWHERE,
+    map_distinct,
+    mostly,
+    trim,
+)
+from keras_darnn.reading.numbers import DecimalEvidence, parse_number, to_numbers
 from keras_darnn.reading.read_options import ReadOptions
 from keras_darnn.reading.time_index import is_time_name
 from keras_darnn.reading.times import is_date
 
 _BOOLEANS = {"true": True, "false": False}
+_EXACT_INTEGERS = 2**53  # From here on, a float64 cannot hold every whole number.
+_QUICK_CHECK_ROWS = 100  # Most columns of fractions show one this early.
 
 
 def verbatim_columns(names: list[str], options: ReadOptions) -> set[str]:
-    """Return the columns to keep as written. A time format needs its leading zeros."""
-    wanted = options.text
-    if "%" in (options.time_format or ""):
-        wanted = wanted + (options.time or list(filter(is_time_name, names)))[:1]
+    """Return the columns to keep as written."""
+    wanted = list(options.text)
+    if options.time_format and "%" in options.time_format:
+        # A format such as %d%m%Y needs the leading zeros that a number would lose.
+        time_columns = options.time or [name for name in names if is_time_name(name)]
+        wanted += time_columns[:1]
     return {str(find_column(name, names)) for name in wanted}
 
 
-def convert(column: pd.Series, decimal: DecimalMark, options: ReadOptions) -> pd.Series:
+def convert_column(column: pd.Series, decimal: DecimalEvidence, options: ReadOptions) -> pd.Series:
     """Return numbers, booleans or trimmed text. Dates in text are converted later."""
     if is_numeric_dtype(column):
-        return _whole_if_possible(column)
+        return _integers_if_possible(column)
     if isinstance(column.dtype, pd.PeriodDtype):
         return column.dt.start_time
-    if column.dtype.kind in "mM":
+    if column.dtype.kind in "mM":  # Durations and times.
         return column
 
-    text = to_text(column, GAPS | options.missing_words)
-    values = text.mask(text.isin(GAPS_AMONG_VALUES))
+    text = to_text(column, MISSING_ANYWHERE | options.missing_words)
+    values = text.mask(text.isin(MISSING_AMONG_VALUES))
     if values.isna().all():
         return pd.Series(np.nan, column.index, name=column.name)
     if mostly(values, parse_number):
-        return _whole_if_possible(to_numbers(values, decimal))
+        return _integers_if_possible(to_numbers(values, decimal))
     if mostly(values, lambda cell: cell.lower() in _BOOLEANS):
         booleans = map_distinct(values, lambda cell: _BOOLEANS.get(cell.lower()))
         if booleans.count() == values.count():
@@ -46,30 +56,38 @@ def convert(column: pd.Series, decimal: DecimalMark, options: ReadOptions) -> pd
     return values if mostly(values, is_date) else text
 
 
-def to_text(column: pd.Series, gaps: Set[str]) -> pd.Series:
-    """Return the cells trimmed, in the type that pandas gives to text."""
+def to_text(column: pd.Series, markers: Set[str]) -> pd.Series:
+    """Return the cells trimmed, with NaN for `markers`, in the type that pandas gives to text."""
     codes, distinct = pd.factorize(column)
     trimmed = [trim(str(cell)) for cell in distinct.tolist()]
-    text = pd.Series(
-        [np.nan if cell in gaps else cell for cell in [*trimmed, ""]], name=column.name
-    )
-    return text.take(codes).set_axis(column.index)  # The code of a gap is -1: the last.
+    by_code = [np.nan if cell in markers else cell for cell in trimmed]
+    by_code.append(np.nan)  # The code of a missing cell is -1, which picks the last.
+    return pd.Series(by_code, name=column.name).take(codes).set_axis(column.index)
 
 
-def mask_sentinels(frame: pd.DataFrame, sentinels: list[float]) -> pd.DataFrame:
-    """Turn the numbers that stand for a missing value into gaps."""
+def mask_missing_numbers(frame: pd.DataFrame, missing_numbers: list[float]) -> pd.DataFrame:
+    """Replace the numbers that stand for a missing value, such as -200, with NaN."""
+    if not missing_numbers:
+        return frame
     for name, column in frame.items():
-        if sentinels and column.dtype.kind in "iuf" and (found := column.isin(sentinels)).any():
-            frame[name] = column.mask(found)
+        if column.dtype.kind in "iuf":  # Integers and floats, but not booleans.
+            is_missing = column.isin(missing_numbers)
+            if is_missing.any():
+                frame[name] = column.mask(is_missing)
     return frame
 
 
-def _whole_if_possible(numbers: pd.Series) -> pd.Series:
+def _integers_if_possible(numbers: pd.Series) -> pd.Series:
     """Make the type follow the values, so that 12.0 or an empty row in the file changes nothing."""
-
-    def whole(part: pd.Series) -> bool:
-        return not part.hasnans and bool(((part.round() == part) & (part.abs() < 2**53)).all())
-
-    if is_float_dtype(numbers) and whole(numbers.iloc[:100]) and whole(numbers):
+    if not is_float_dtype(numbers):
+        return numbers
+    if _all_whole(numbers.iloc[:_QUICK_CHECK_ROWS]) and _all_whole(numbers):
         return numbers.astype("int64")
     return numbers
+
+
+def _all_whole(numbers: pd.Series) -> bool:
+    if numbers.hasnans:
+        return False
+    is_whole = (numbers.round() == numbers) & (numbers.abs() < _EXACT_INTEGERS)
+    return bool(is_whole.all())

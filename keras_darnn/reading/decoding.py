@@ -4,11 +4,13 @@ import codecs
 import re
 import warnings
 
-# UTF-32 comes first because its little-endian mark starts with UTF-16's.
+# How a file starts in each encoding that can be recognised.
 _SIGNATURES = {
+    # Byte-order marks. UTF-32 comes first because its little-endian one starts with UTF-16's.
     rb"\xff\xfe\0\0|\0\0\xfe\xff": "utf-32",
     rb"\xff\xfe|\xfe\xff": "utf-16",
     rb"\xef\xbb\xbf": "utf-8",
+    # Without one, Latin letters in UTF-16 have a zero in every other byte.
     rb"([^\0]\0){4}": "utf-16-le",
     rb"(\0[^\0]){4}": "utf-16-be",
 }
@@ -22,30 +24,38 @@ _NOT_WESTERN = re.compile(
 
 
 def to_utf8(content: bytes, encoding: str | None) -> bytes:
-    marked = (name for mark, name in _SIGNATURES.items() if re.match(mark, content))
-    encoding = next(marked, encoding)
+    """Convert the content. An encoding that the file shows itself overrides `encoding`."""
+    encoding = _shown_encoding(content) or encoding
     if encoding or not content.isascii():
         content = _decode(content, encoding).encode().removeprefix(codecs.BOM_UTF8)
     if b"\r" in content:
         # Python's csv module on Windows writes \r\r\n.
         content = content.replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
-    content = content.rstrip(b"\0\x1a")  # Padding, and DOS's end-of-file mark.
-    if (position := content.find(b"\0")) >= 0:
-        line = content.count(b"\n", 0, position) + 1
+    content = content.rstrip(b"\0\x1a")  # Padding, and DOS's end-of-file character.
+
+    first_nul = content.find(b"\0")
+    if first_nul >= 0:
         raise ValueError(
-            f"Line {line} holds a NUL byte, so the file is damaged or is not text. "
-            "If it is UTF-16, pass encoding='utf-16-le'."
+            f"Line {_line_at(content, first_nul)} holds a NUL byte, so the file is damaged or is "
+            "not text. If it is UTF-16, pass encoding='utf-16-le'."
         )
     return content
+
+
+def _shown_encoding(content: bytes) -> str | None:
+    for signature, encoding in _SIGNATURES.items():
+        if re.match(signature, content):
+            return encoding
+    return None
 
 
 def _decode(content: bytes, encoding: str | None) -> str:
     try:
         return content.decode(encoding or "utf-8")
     except UnicodeDecodeError as error:
-        line = content.count(b"\n", 0, error.start) + 1
+        line = _line_at(content, error.start)
 
-    # No file says which code page it is in, so only the commonest is assumed, and aloud.
+    # No file says which code page it is in, so only the commonest is assumed, with a warning.
     western = content.decode("cp1252", errors="replace")
     if encoding or _NOT_WESTERN.search(western):
         raise ValueError(
@@ -58,3 +68,7 @@ def _decode(content: bytes, encoding: str | None) -> str:
         stacklevel=2,
     )
     return western
+
+
+def _line_at(content: bytes, offset: int) -> int:
+    return content.count(b"\n", 0, offset) + 1

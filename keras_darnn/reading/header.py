@@ -6,168 +6,223 @@ from collections import Counter
 from collections.abc import Set
 from typing import NamedTuple
 
-from keras_darnn.reading.splitting import Row, kind_of, sample_body
+from keras_darnn.reading.splitting import Kind, Row, is_value, kind_of, sample_data_rows
 from keras_darnn.reading.time_index import is_time_name
 
 _UNIT = re.compile(
-    r"[(\[].*[)\]]|.*[°%/²³µ$€£].*|[-=:]+|(?i:units?|utc|yy.*|deg ?[cf]?|ppm|ppb|usd|eur)"
-    r"|[kMGmch]?(?:Wh?|Pa|V|A|Hz|m|g|s|bar)"
+    r"[(\[].*[)\]]"  # Anything in brackets,
+    r"|.*[°%/²³µ$€£].*"  # anything with a unit's symbol,
+    r"|[-=:]+"  # a ruled line,
+    r"|(?i:units?|utc|yy.*|deg ?[cf]?|ppm|ppb|usd|eur)"  # a common word, or a format like yyyy-mm,
+    r"|[kMGmch]?(?:Wh?|Pa|V|A|Hz|m|g|s|bar)"  # or a metric unit with its prefix.
 )
+# A cell that starts with a word, as "temp °C" does, is a name with its unit.
+_LEADING_WORD = re.compile(r"\w{3,}[ _]")
 
 
 class Header(NamedTuple):
     names: list[str]  # Empty where a column has none.
-    first_line: int  # Of the data.
-    kinds: list[str]  # What each column holds in the first rows.
+    first_data_line: int
+    kinds: list[Kind]  # What each column holds in the head.
+
+    @property
+    def width(self) -> int:
+        """The number of cells in a row of data, which may differ from the number of names."""
+        return len(self.kinds)
 
 
 class _Body:
-    """What the rows of data look like."""
+    """What the rows of data look like, and how another row compares with them."""
 
-    def __init__(self, rows: list[Row], gaps: Set[str]) -> None:
-        sample = sample_body(rows)
+    def __init__(self, rows: list[Row], markers: Set[str]) -> None:
+        sample = sample_data_rows(rows)
         if not sample:
             raise ValueError("The file holds no rows of data.")
         sample = sample[len(sample) // 3 :]  # In a short file, the first may be metadata.
-        self.gaps = gaps
+        self.markers = markers
         self.width = len(sample[0].cells)
         self.columns = [
-            [cell for cell in column if cell not in gaps]
-            for column in zip(*(row.cells for row in sample), strict=True)
+            [row.cells[i] for row in sample if row.cells[i] not in markers]
+            for i in range(self.width)
         ]
-        self.used = [i for i, column in enumerate(self.columns) if column]
-        self.kinds: list[str] = [
-            Counter(map(kind_of, column)).most_common(1)[0][0] if column else "text"
-            for column in self.columns
-        ]
+        self.filled_columns = [i for i, column in enumerate(self.columns) if column]
+        self.kinds = [_commonest_kind(column) for column in self.columns]
+
+    @property
+    def is_all_text(self) -> bool:
+        return set(self.kinds) == {"text"}
 
     def is_data(self, row: Row) -> bool:
         """Whether the row has times and numbers where the data has them."""
-        if row.commented or len(row.cells) < self.width / 2 or _counts_columns(row):
+        if row.commented or len(row.cells) < self.width / 2 or _numbers_the_columns(row):
             return False
-        pairs = [
-            (kind, "gap" if cell in self.gaps else kind_of(cell))
-            for kind, cell in itertools.zip_longest(
-                self.kinds, row.cells[: self.width], fillvalue=""
-            )
-            if kind != "text"
-        ]
-        if "time" in self.kinds and ("time", "time") not in pairs:
-            return False
-        return {found == kind for kind, found in pairs if found != "gap"} == {True}
+        found: set[Kind] = set()
+        for kind, cell in zip(self.kinds, row.cells, strict=False):
+            if kind == "text" or cell in self.markers:
+                continue
+            if kind_of(cell) != kind:
+                return False
+            found.add(kind)
+        if "time" in self.kinds:
+            return "time" in found
+        return bool(found)
 
-    def is_label(self, row: Row) -> bool:
+    def is_heading(self, row: Row) -> bool:
         """Whether the row has words alone, and none that the data repeats."""
-        words = [(i, cell) for i, cell in enumerate(row.cells) if cell not in self.gaps]
-        return bool(words) and not any(
-            kind_of(cell) != "text" or (i < self.width and cell in self.columns[i])
-            for i, cell in words
-        )
+        filled = {i: cell for i, cell in enumerate(row.cells) if cell not in self.markers}
+        for i, cell in filled.items():
+            is_repeated_in_data = i < self.width and cell in self.columns[i]
+            if is_value(cell) or is_repeated_in_data:
+                return False
+        return bool(filled)
 
     def is_extra_header(self, row: Row) -> bool:
         """Whether a row under the names holds units or the like. A dash means no unit."""
         if row.commented or not "".join(row.cells).strip("-"):
             return True
         # With no time column to tell, other words could be bad cells in the first row of data.
-        return self.is_label(row) and ("time" in self.kinds or _is_units(row))
+        return self.is_heading(row) and ("time" in self.kinds or _is_units(row))
 
     def is_wide(self, row: Row) -> bool:
-        """Whether the row fills enough cells to be the header. The first may go unnamed."""
-        columns = self.used[1:] or self.used
-        return 2 * sum(i < len(row.cells) and bool(row.cells[i]) for i in columns) >= len(columns)
+        """Whether the row fills half the data's columns, as names do. The first may go unnamed."""
+        columns = self.filled_columns[1:] or self.filled_columns
+        named = [i for i in columns if i < len(row.cells) and row.cells[i]]
+        return len(named) >= len(columns) / 2
 
     def fits(self, row: Row) -> bool:
-        return row.reach <= self.width and len(row.cells) > max(self.used, default=0)
+        """Whether the row has a cell for each column with data, and fills none beyond the data."""
+        last_filled_column = max(self.filled_columns, default=0)
+        return len(row.cells) > last_filled_column and row.filled_width <= self.width
 
 
-def find_header(rows: list[Row], gaps: Set[str], header_line: int | None) -> Header:
-    body = _Body(rows, gaps)
+def find_header(rows: list[Row], markers: Set[str], header_line: int | None) -> Header:
+    """Find the column names, and the line where the data starts, among the rows of the head."""
+    body = _Body(rows, markers)
     if header_line == 0:
         return Header([""] * body.width, 1, body.kinds)
 
-    above = [row for row in rows[: _data_start(rows, body)] if row.reach]
+    above_data = [row for row in rows[: _data_start(rows, body)] if not row.is_empty]
     if header_line:
-        chosen = next((row for row in rows if row.line == header_line and row.reach), None)
-        if chosen is None:
-            raise ValueError(f"header_line={header_line} points at an empty line.")
-    elif set(body.kinds) == {"text"}:
-        chosen = next((row for row in above if body.is_wide(row) and not row.commented), above[0])
+        name_row = _row_at(rows, header_line)
+    elif body.is_all_text:
+        wide_rows = (row for row in above_data if body.is_wide(row) and not row.commented)
+        name_row = next(wide_rows, above_data[0])
     else:
-        chosen = _choose_names(above, body)
+        name_row = _choose_name_row(above_data, body)
 
-    below = [row for row in above if row.line > chosen.line and set(body.kinds) != {"text"}]
-    extra = list(itertools.takewhile(body.is_extra_header, below))
-    groups = [row for row in above if row.end_line == chosen.line - 1 and body.fits(row)]
-    names = _qualify(chosen, groups + [row for row in extra if body.fits(row)])
-    if extra and extra[-1].reach == 1 and not extra[-1].commented and len(extra) > 1:
-        names[0] = extra[-1].cells[0]  # pandas writes the index's name on a line of its own.
-    return Header(names, [chosen, *extra][-1].end_line + 1, body.kinds)
+    extra_rows = _extra_header_rows(name_row, above_data, body)
+    just_above = [row for row in above_data if row.end_line == name_row.line - 1]
+    qualifiers = [row for row in just_above + extra_rows if body.fits(row)]
+    names = _qualify_repeats(name_row, qualifiers)
+
+    last_row = extra_rows[-1] if extra_rows else name_row
+    if len(extra_rows) > 1 and last_row.filled_width == 1 and not last_row.commented:
+        names[0] = last_row.cells[0]  # pandas writes the index's name on a line of its own.
+    return Header(names, last_row.end_line + 1, body.kinds)
 
 
 def unique_names(names: list[str]) -> list[str]:
     """Name blank columns by their position, and number repeats as pandas does: a, a.1, a.2."""
     written = set(names)
-    unique: dict[str, None] = {}
+    unique: list[str] = []
+    taken: set[str] = set()
     repeats: Counter[str] = Counter()
     for position, name in enumerate(names, start=1):
-        candidate = stem = name or f"column_{position}"
-        while candidate in unique or (candidate != name and candidate in written):
+        stem = name or f"column_{position}"
+        candidate = stem
+        # A made-up name must not be one that the file gives to a later column.
+        while candidate in taken or (candidate != name and candidate in written):
             repeats[stem] += 1
             candidate = f"{stem}.{repeats[stem]}"
-        unique[candidate] = None
-    return list(unique)
+        unique.append(candidate)
+        taken.add(candidate)
+    return unique
 
 
-def _counts_columns(row: Row) -> bool:
+def _commonest_kind(cells: list[str]) -> Kind:
+    if not cells:
+        return "text"
+    kind, _ = Counter(map(kind_of, cells)).most_common(1)[0]
+    return kind
+
+
+def _numbers_the_columns(row: Row) -> bool:
     """Whether the first line is 0,1,2, as pandas names columns that have no names."""
     cells = [cell for cell in row.cells if cell]
-    return row.line == 1 and len(cells) > 1 and cells == list(map(str, range(len(cells))))
+    return row.line == 1 and len(cells) > 1 and cells == [str(i) for i in range(len(cells))]
 
 
 def _data_start(rows: list[Row], body: _Body) -> int:
+    """Return the position of the first row of data."""
     for i, row in enumerate(rows):
-        if body.is_data(row):
-            # One row of values before a blank line and new names is a block of metadata.
-            after = rows[i + 1 : i + 4]
-            if len(after) < 3 or after[0].reach or not body.is_label(after[1]):
-                return i
-            if after[1].commented or not body.is_wide(after[1]):
-                return i
+        if body.is_data(row) and not _starts_new_table(rows[i + 1 :], body):
+            return i
     return len(rows)
 
 
-def _choose_names(above: list[Row], body: _Body) -> Row:
+def _starts_new_table(rows: list[Row], body: _Body) -> bool:
+    """Whether these are an empty row, new names and more. Values just above them are metadata."""
+    if len(rows) < 3:
+        return False
+    first, second = rows[:2]
+    are_names = body.is_heading(second) and body.is_wide(second) and not second.commented
+    return first.is_empty and are_names
+
+
+def _row_at(rows: list[Row], header_line: int) -> Row:
+    for row in rows:
+        if row.line == header_line and not row.is_empty:
+            return row
+    raise ValueError(f"header_line={header_line} points at an empty line.")
+
+
+def _choose_name_row(above_data: list[Row], body: _Body) -> Row:
     """Pick the row of names among those above the data."""
-    plain = [row for row in above if not row.commented]
-    wide = list(filter(body.is_wide, plain)) or [
-        row for row in above if row.commented and body.fits(row) and body.is_wide(row)
-    ]
-    if not wide:
+    uncommented = [row for row in above_data if not row.commented]
+    wide_rows = [row for row in uncommented if body.is_wide(row)]
+    if not wide_rows:
+        comments = [row for row in above_data if row.commented]
+        wide_rows = [row for row in comments if body.fits(row) and body.is_wide(row)]
+    if not wide_rows:
         raise ValueError(
             "The file has no line of column names that fits its data. Pass header_line=0 if there "
             "is none, or else that line's number in header_line= or another delimiter=."
         )
 
-    labels = [row for row in wide if body.is_label(row)]
-    if not labels or (body.fits(wide[-1]) and not any(map(body.fits, labels))):
-        return wide[-1]  # Some names are numbers, as in "date,0,1,2".
+    headings = [row for row in wide_rows if body.is_heading(row)]
+    any_heading_fits = any(body.fits(row) for row in headings)
+    if not headings or (body.fits(wide_rows[-1]) and not any_heading_fits):
+        return wide_rows[-1]  # Some names are numbers, as in "date,0,1,2".
 
-    # Only the last unbroken run of labels can be the header.
-    run = [labels.pop()]
-    while labels and labels[-1].end_line == run[0].line - 1:
-        run.insert(0, labels.pop())
-    run = [row for row in run if body.fits(row)] or run[-1:]
-    if len(run) > 1 and plain and plain[-1].reach == 1 < body.width:
-        return run[0]  # Levels of names, as pandas writes them.
-    run = run[:1] + [row for row in run[1:] if not _is_units(row)]
+    block = _last_block(headings)
+    candidates = [row for row in block if body.fits(row)] or [block[-1]]
+    first, *later = candidates
+    # pandas writes a MultiIndex of columns as several rows, and under them the index's name alone.
+    ends_with_index_name = bool(uncommented) and uncommented[-1].filled_width == 1
+    if later and ends_with_index_name and body.width > 1:
+        return first
+    return _most_like_names([first, *(row for row in later if not _is_units(row))], body)
 
-    def merit(row: Row) -> tuple[bool, int]:
-        pairs = zip(row.cells, body.kinds, strict=False)
-        names_time = any(kind == "time" and is_time_name(cell) for cell, kind in pairs)
-        return names_time, len(set(row.cells) - {""})
 
-    best, *others = sorted(run, key=merit, reverse=True)
-    if others and merit(others[0]) == merit(best):
+def _last_block(rows: list[Row]) -> list[Row]:
+    """Return the last of the rows that follow one another with no line between."""
+    start = len(rows) - 1
+    while start > 0 and rows[start - 1].end_line == rows[start].line - 1:
+        start -= 1
+    return rows[start:]
+
+
+def _most_like_names(candidates: list[Row], body: _Body) -> Row:
+    """Prefer a row that names the time column as such, and then the most different names."""
+
+    def score(row: Row) -> tuple[bool, int]:
+        above_times = [
+            cell for cell, kind in zip(row.cells, body.kinds, strict=False) if kind == "time"
+        ]
+        return any(map(is_time_name, above_times)), len(set(row.cells) - {""})
+
+    best, *others = sorted(candidates, key=score, reverse=True)
+    if others and score(others[0]) == score(best):
         raise ValueError(
             f"Line {best.line} or line {others[0].line} could hold the column names. "
             f"Pass header_line={best.line} or header_line={others[0].line}."
@@ -175,27 +230,31 @@ def _choose_names(above: list[Row], body: _Body) -> Row:
     return best
 
 
+def _extra_header_rows(name_row: Row, above_data: list[Row], body: _Body) -> list[Row]:
+    """Return the rows of units, tickers and the like right under the names."""
+    if body.is_all_text:  # Nothing tells them from data.
+        return []
+    below_names = [row for row in above_data if row.line > name_row.line]
+    return list(itertools.takewhile(body.is_extra_header, below_names))
+
+
 def _is_units(row: Row) -> bool:
     cells = [cell for cell in row.cells if cell]
-    units = [cell for cell in cells if _UNIT.fullmatch(cell) and not re.match(r"\w{3,}[ _]", cell)]
-    return 2 * len(units) >= len(cells)
+    units = [cell for cell in cells if _UNIT.fullmatch(cell) and not _LEADING_WORD.match(cell)]
+    return len(units) >= len(cells) / 2
 
 
-def _later_or_earlier(earlier: str, later: str) -> str:
-    return later or earlier
-
-
-def _qualify(chosen: Row, others: list[Row]) -> list[str]:
+def _qualify_repeats(name_row: Row, qualifiers: list[Row]) -> list[str]:
     """Tell repeated names apart by another header row, as in "Close AAPL" and "Close MSFT"."""
-    names = [" ".join(cell.split()) for cell in chosen.cells]
+    names = [" ".join(cell.split()) for cell in name_row.cells]
     counts = Counter(names)
-    for row in others:
-        # A merged cell is written once, above the first of its columns.
-        spread = list(itertools.accumulate(row.cells, _later_or_earlier))
-        qualified = [
-            f"{name} {label}".strip() if name and counts[name] > 1 else name
-            for name, label in zip(names, spread + [""] * len(names), strict=False)
-        ]
-        if len(set(qualified)) > len(counts):
+    for row in qualifiers:
+        qualified = list(names)
+        suffix = ""
+        for i, (name, cell) in enumerate(zip(names, row.cells, strict=False)):
+            suffix = cell or suffix  # A merged cell is written once, in the first of its columns.
+            if name and counts[name] > 1:
+                qualified[i] = f"{name} {suffix}".strip()
+        if len(set(qualified)) > len(set(names)):
             return qualified
     return names

@@ -9,60 +9,48 @@ import pandas as pd
 
 from keras_darnn.reading.cells import map_distinct, refuse_any
 
+_DECIMAL_MARKS = [".", ","]
 _CURRENCY = r"[A-Z]{0,2}\$|[€£¥₹₩₽₺₪฿]|USD|EUR|GBP|CHF|JPY|CNY|INR|zł|Kč|kr"
-_EXPONENTS = {"k": "e3", "K": "e3", "M": "e6", "B": "e9", "bn": "e9"}
+_SUFFIX_EXPONENTS = {"k": "e3", "K": "e3", "M": "e6", "B": "e9", "bn": "e9"}
 _NUMBER = re.compile(
-    rf"(?P<sign>[-+]?)(?:(?P<currency>{_CURRENCY}) ?)?(?P<inner_sign>-?)"
-    r"(?P<digits>[.,]?\d(?:[\d.,' ]*\d)?\.?|(?i:inf(?:inity)?)$)"
-    rf"(?P<exponent>[eE][-+]?\d+|{'|'.join(_EXPONENTS)})?"
-    rf"(?: ?(?P<unit>%|°[CF]?|{_CURRENCY}))?(?P<trailing_sign>-?)",
+    r"(?P<sign>[-+]?)"
+    rf"(?:(?P<currency>{_CURRENCY}) ?)?"
+    r"(?P<inner_sign>-?)"  # As in $-4.
+    r"(?P<digits>[.,]?\d(?:[\d.,' ]*\d)?\.?|(?i:inf(?:inity)?)$)"  # With any separators.
+    rf"(?:(?P<exponent>[eE][-+]?\d+)|(?P<suffix>{'|'.join(_SUFFIX_EXPONENTS)}))?"
+    rf"(?: ?(?P<unit>%|°[CF]?|{_CURRENCY}))?"
+    r"(?P<trailing_sign>-?)",  # As accounting programs write it.
     re.ASCII,
 )
-# The digits that each decimal mark allows. Groups of two are Indian: 12,34,567.
-_DIGITS = {
-    ".": re.compile(r"(\d*|[1-9]\d{0,2}((,\d{3})+|([' ]\d{3})+)|[1-9]\d?(,\d\d)+,\d{3})(\.\d*)?"),
-    ",": re.compile(r"(\d*|[1-9]\d{0,2}((\.\d{3})+|([' ]\d{3})+))(,\d+)?"),
+# Where each decimal mark allows separators among the digits.
+_GROUPING = {
+    ".": re.compile(
+        r"(\d*"  # 1234567
+        r"|[1-9]\d{0,2}((,\d{3})+|([' ]\d{3})+)"  # 1,234,567 or 1'234'567 or 1 234 567
+        r"|[1-9]\d?(,\d\d)+,\d{3})"  # 12,34,567, as in India
+        r"(\.\d*)?"
+    ),
+    ",": re.compile(
+        r"(\d*"  # 1234567
+        r"|[1-9]\d{0,2}((\.\d{3})+|([' ]\d{3})+))"  # 1.234.567 or 1'234'567 or 1 234 567
+        r"(,\d+)?"
+    ),
 }
-_WITHOUT_GROUPS = {".": str.maketrans("", "", ",' "), ",": str.maketrans(",", ".", ".' ")}
-_TYPOGRAPHY = str.maketrans("−–’", "--'")
+# For each decimal mark, what removes the thousands separators and makes the mark a point.
+_TO_PLAIN_DIGITS = {".": str.maketrans("", "", ",' "), ",": str.maketrans(",", ".", ".' ")}
+_TYPOGRAPHY_TO_ASCII = str.maketrans("−–’", "--'")
 
 
 class Number(NamedTuple):
-    values: dict[str, float]  # Under each decimal mark that fits.
+    readings: dict[str, float]  # What the cell means under each decimal mark that fits it.
     unit: str
 
 
-def parse_number(cell: str) -> Number | None:
-    if not cell.isascii():
-        cell = unicodedata.normalize("NFKC", cell).translate(_TYPOGRAPHY)
-    if cell.startswith("(") and cell.endswith(")"):
-        cell = "-" + cell[1:-1]
-    if not (match := _NUMBER.fullmatch(cell)):
-        return None
-    sign = match["sign"] + match["inner_sign"] + match["trailing_sign"]
-    exponent = _EXPONENTS.get(match["exponent"], match["exponent"] or "")
-    values = {}
-    for mark, pattern in _DIGITS.items():
-        digits = match["digits"].translate(_WITHOUT_GROUPS[mark])
-        # Nobody groups thousands in scientific notation.
-        misfit = exponent == match["exponent"] and digits != match["digits"].replace(mark, ".")
-        fits = pattern.fullmatch(match["digits"]) or digits.isalpha()  # Or infinity.
-        if len(sign) <= 1 and fits and not misfit:
-            values[mark] = float(sign + digits + exponent)
-    return Number(values, match["currency"] or match["unit"] or "") if values else None
-
-
-def shown_decimal(cells: Iterable[str]) -> str | None:
-    """Return the decimal mark of the first cell that can be read in only one way."""
-    numbers = (parse_number(cell) for cell in cells if "." in cell or "," in cell)
-    return next((min(n.values) for n in numbers if n and len(n.values) == 1), None)
-
-
-class DecimalMark(NamedTuple):
+class DecimalEvidence(NamedTuple):
     """What is known about a file's decimal mark before a column is read."""
 
-    given: str | None
-    shown: str | None = None  # By the first rows of all columns.
+    given: str | None  # By the user.
+    shown: str | None = None  # By the head of all columns.
     point_by_default: bool = True  # Whether 1.234 needs no proof to be a fraction.
 
     @property
@@ -70,7 +58,48 @@ class DecimalMark(NamedTuple):
         return self.given or self.shown
 
 
-def to_numbers(cells: pd.Series, decimal: DecimalMark) -> pd.Series:
+def parse_number(cell: str) -> Number | None:
+    """Return the ways to read the cell as a number, or `None` if there is none."""
+    if not cell.isascii():
+        cell = unicodedata.normalize("NFKC", cell).translate(_TYPOGRAPHY_TO_ASCII)
+    if cell.startswith("(") and cell.endswith(")"):
+        cell = "-" + cell[1:-1]
+    match = _NUMBER.fullmatch(cell)
+    if not match:
+        return None
+    sign = match["sign"] + match["inner_sign"] + match["trailing_sign"]
+    if len(sign) > 1:
+        return None
+
+    digits = match["digits"]
+    is_infinity = digits.isalpha()
+    exponent = match["exponent"] or _SUFFIX_EXPONENTS.get(match["suffix"], "")
+    readings = {}
+    for mark in _DECIMAL_MARKS:
+        if not (is_infinity or _GROUPING[mark].fullmatch(digits)):
+            continue
+        plain_digits = digits.translate(_TO_PLAIN_DIGITS[mark])
+        has_separators = len(plain_digits) < len(digits)
+        if has_separators and match["exponent"]:  # Nobody groups thousands in scientific notation.
+            continue
+        readings[mark] = float(sign + plain_digits + exponent)
+    if not readings:
+        return None
+    return Number(readings, match["currency"] or match["unit"] or "")
+
+
+def shown_decimal(cells: Iterable[str]) -> str | None:
+    """Return the decimal mark of the first cell that can be read in only one way."""
+    for cell in cells:
+        if "." in cell or "," in cell:
+            number = parse_number(cell)
+            if number and len(number.readings) == 1:
+                (mark,) = number.readings
+                return mark
+    return None
+
+
+def to_numbers(cells: pd.Series, decimal: DecimalEvidence) -> pd.Series:
     """Convert a column of text, or name the cell that prevents it."""
     numbers = map_distinct(cells, parse_number)
     refuse_any(
@@ -82,7 +111,12 @@ def to_numbers(cells: pd.Series, decimal: DecimalMark) -> pd.Series:
     numbers = numbers.dropna()
     _check_one_unit(cells, numbers)
 
-    readings = pd.DataFrame([number.values for number in numbers], numbers.index, [".", ","], float)
+    readings = pd.DataFrame(
+        [number.readings for number in numbers],
+        index=numbers.index,
+        columns=_DECIMAL_MARKS,
+        dtype=float,
+    )
     mark = decimal.given or _choose_mark(cells, readings, decimal)
     refuse_any(
         cells,
@@ -92,18 +126,23 @@ def to_numbers(cells: pd.Series, decimal: DecimalMark) -> pd.Series:
     return readings[mark].reindex(cells.index)
 
 
-def _choose_mark(cells: pd.Series, readings: pd.DataFrame, decimal: DecimalMark) -> str:
-    point, comma = readings["."], readings[","]
-    if point.count() != comma.count() or point.hasnans:
-        return "." if point.count() >= comma.count() else ","
+def _choose_mark(cells: pd.Series, readings: pd.DataFrame, decimal: DecimalEvidence) -> str:
+    """Return the mark that fits more cells. If both fit all, the other columns must settle it."""
+    with_point, with_comma = readings["."], readings[","]
+    if with_point.hasnans or with_comma.hasnans:
+        return "." if with_point.count() >= with_comma.count() else ","
     if decimal.shown == ".":
         return "."
-    # Only its own column can show that 1,234 is a fraction, as other programs mean a thousand.
-    has_comma = point.abs() > comma.abs()
-    point_is_clear = decimal.point_by_default or decimal.shown
+
+    if decimal.point_by_default or decimal.shown:
+        # That settles 1.234, but not 1,234: other programs write a thousand so, and only its own
+        # column can show it to be a fraction. Such a cell is the larger when read with a point.
+        is_doubtful = with_point.abs() > with_comma.abs()
+    else:
+        is_doubtful = with_point != with_comma
     refuse_any(
         cells,
-        has_comma if point_is_clear else point != comma,
+        is_doubtful,
         "could have a decimal mark or a thousands separator. Pass decimal='.' or decimal=','.",
     )
     return decimal.shown or "."
@@ -111,15 +150,17 @@ def _choose_mark(cells: pd.Series, readings: pd.DataFrame, decimal: DecimalMark)
 
 def _check_one_unit(cells: pd.Series, numbers: pd.Series) -> None:
     units = pd.Series([number.unit for number in numbers], numbers.index)
-    if not (units != "").any():
+    is_bare = units == ""
+    if is_bare.all():
         return
-    unit = units[units != ""].mode()[0]
+    unit = units[~is_bare].mode()[0]
     # A bare 12 among dollars is $12, but a bare 0.12 among percentages could be 12% or 0.12%.
-    bare = units == ""
+    may_be_bare = is_bare
     if unit == "%":
-        bare &= numbers.map(lambda number: not any(number.values.values()))
+        is_zero = numbers.map(lambda number: not any(number.readings.values()))
+        may_be_bare = is_bare & is_zero
     refuse_any(
         cells,
-        (units != unit) & ~bare,
+        (units != unit) & ~may_be_bare,
         f"is not in {unit} like other cells. Mend it, or name the column in text=.",
     )

@@ -14,6 +14,8 @@ from typing import Any
 from keras_darnn.reading import limits
 
 _ZIP = b"PK\x03\x04"
+_PARQUET = b"PAR1\x15"  # With the next byte, as a CSV file could start with a column PAR1.
+# The keys of these two are regular expressions for how a file starts.
 _DECOMPRESSORS: dict[bytes, Callable[..., Any]] = {
     rb"\x1f\x8b": gzip.open,
     rb"BZh\d1AY&SY": bz2.open,
@@ -28,6 +30,15 @@ _OTHER_FORMATS = {
     rb'\s*(\[\s*)?\{\s*"': "JSON",
     rb"version https://git-lfs": "a Git LFS pointer, not the data",
 }
+_READ_ERRORS = (
+    OSError,
+    EOFError,
+    RuntimeError,  # From zipfile, for a password and for an unknown compression method.
+    zlib.error,
+    lzma.LZMAError,
+    zipfile.BadZipFile,
+)
+_NAMES_IN_ERROR = 10
 
 
 def read_content(path: Path) -> bytes:
@@ -38,9 +49,8 @@ def read_content(path: Path) -> bytes:
         limits.check_size(path.stat().st_size)
         with path.open("rb") as file:
             content = _decompress(_read_within_limit(file))
-    # zipfile raises RuntimeError for a password and for an unknown compression method.
-    except (OSError, EOFError, RuntimeError, zlib.error, lzma.LZMAError, zipfile.BadZipFile) as e:
-        raise ValueError(f"The file {str(path)!r} cannot be read: {e}.") from None
+    except _READ_ERRORS as error:
+        raise ValueError(f"The file {str(path)!r} cannot be read: {error}.") from None
 
     for signature, description in _OTHER_FORMATS.items():
         if re.match(signature, content):
@@ -49,7 +59,7 @@ def read_content(path: Path) -> bytes:
 
 
 def is_parquet(content: bytes) -> bool:
-    return content.startswith(b"PAR1\x15")
+    return content.startswith(_PARQUET)
 
 
 def is_workbook(content: bytes) -> bool:
@@ -65,17 +75,23 @@ def _decompress(content: bytes) -> bytes:
 
 
 def _unzip(content: bytes, *, nested: bool = False) -> bytes:
+    """Return a workbook as it is, or else the archive's one file, which may be a workbook."""
     with zipfile.ZipFile(io.BytesIO(content)) as archive:
         # zipfile never expands a member past the size that it declares.
         limits.check_size(sum(member.file_size for member in archive.infolist()))
         if "xl/workbook.xml" in archive.namelist():
             return content
-        # Leave out folders and the hidden files that macOS adds.
-        names = [name for name in archive.namelist() if not re.search(r"(^|/)\.|/$", name)]
+        names = [name for name in archive.namelist() if not _is_folder_or_hidden(name)]
         if nested or len(names) != 1:
-            raise ValueError(f"The archive holds {names[:10]}. Extract the one table to read.")
+            shown = names[:_NAMES_IN_ERROR]
+            raise ValueError(f"The archive holds {shown}. Extract the one table to read.")
         member = archive.read(names[0])
     return _unzip(member, nested=True) if member.startswith(_ZIP) else member
+
+
+def _is_folder_or_hidden(name: str) -> bool:
+    """macOS adds a hidden file to an archive for each real one."""
+    return name.endswith("/") or any(part.startswith(".") for part in name.split("/"))
 
 
 def _read_within_limit(stream: io.BufferedIOBase) -> bytes:

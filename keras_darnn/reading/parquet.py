@@ -14,19 +14,24 @@ def read_parquet(content: bytes) -> pd.DataFrame:
     pyarrow = require("pyarrow", "parquet")
     try:
         file = require("pyarrow.parquet", "parquet").ParquetFile(io.BytesIO(content))
-        about = file.metadata
-        limits.check_shape(about.num_rows, about.num_columns)
-        groups = map(about.row_group, range(about.num_row_groups))
-        limits.check_size(sum(group.total_byte_size for group in groups))
+        metadata = file.metadata
+        limits.check_shape(metadata.num_rows, metadata.num_columns)
+        row_groups = map(metadata.row_group, range(metadata.num_row_groups))
+        limits.check_size(sum(group.total_byte_size for group in row_groups))
         frame: pd.DataFrame = file.read().to_pandas()
     except (pyarrow.ArrowException, OSError) as error:
         raise ValueError(f"The Parquet file is damaged: {' '.join(str(error).split())}") from None
 
     if isinstance(frame.index, pd.DatetimeIndex | pd.PeriodIndex) and frame.index.name is None:
         frame.index.name = "time"
-    frame = frame.reset_index(drop=not any(frame.index.names), allow_duplicates=True)
-    levels = [map(str, frame.columns.get_level_values(i)) for i in range(frame.columns.nlevels)]
-    frame.columns = pd.Index(
-        unique_names([" ".join(parts).strip() for parts in zip(*levels, strict=True)])
-    )
+    has_named_index = any(frame.index.names)
+    frame = frame.reset_index(drop=not has_named_index, allow_duplicates=True)
+    frame.columns = pd.Index(unique_names(_flat_names(frame.columns)))
     return frame.set_axis(pd.RangeIndex(1, len(frame) + 1, name="row"))
+
+
+def _flat_names(columns: pd.Index) -> list[str]:
+    """Return the names as text, with the parts of a MultiIndex joined: "Close AAPL"."""
+    if isinstance(columns, pd.MultiIndex):
+        return [" ".join(map(str, parts)).strip() for parts in columns]
+    return [str(name).strip() for name in columns]

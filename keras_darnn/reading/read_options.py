@@ -8,6 +8,8 @@ from typing import Any
 
 @dataclass(frozen=True)
 class ReadOptions:
+    """`read_table` describes the fields. Where it takes one item or several, these are lists."""
+
     time: list[str] | None
     time_format: str | None
     dayfirst: bool | None
@@ -25,8 +27,7 @@ class ReadOptions:
         self._expect("dayfirst", self.dayfirst in (None, True, False), "True or False")
         self._expect(
             "time_format",
-            self.time_format in (None, "s", "ms", "us", "ns", "excel")
-            or "%" in str(self.time_format),
+            _is_time_format(self.time_format),
             "a format such as '%d/%m/%Y', or 's', 'ms', 'us', 'ns' or 'excel'",
         )
         self._expect("decimal", self.decimal in (None, ".", ","), "'.' or ','")
@@ -42,7 +43,7 @@ class ReadOptions:
 
     @property
     def missing_words(self) -> set[str]:
-        return {str(mark).strip() for mark in self.missing if _as_number(mark) is None}
+        return {str(marker).strip() for marker in self.missing if _as_number(marker) is None}
 
     @property
     def missing_numbers(self) -> list[float]:
@@ -57,14 +58,20 @@ def as_list(value: Any) -> list[Any]:
     """Let one name or number stand for a list of one."""
     if value is None:
         return []
-    return list(value) if isinstance(value, Iterable) and not isinstance(value, str) else [value]
+    if isinstance(value, str) or not isinstance(value, Iterable):
+        return [value]
+    return list(value)
 
 
-def _as_number(mark: str | float) -> float | None:
+def _as_number(marker: str | float) -> float | None:
     try:
-        return float(str(mark).replace(",", "."))
+        return float(str(marker).replace(",", "."))
     except ValueError:
         return None
+
+
+def _is_time_format(text: str | None) -> bool:
+    return text in (None, "s", "ms", "us", "ns", "excel") or "%" in str(text)
 
 
 def _is_line(number: object) -> bool:
@@ -84,7 +91,10 @@ def _is_encoding(name: str | None) -> bool:
 
 
 def _is_timezone(name: str | None) -> bool:
+    if name is None:
+        return True
     try:
-        return name is None or bool(zoneinfo.ZoneInfo(name))
+        zoneinfo.ZoneInfo(name)
     except (KeyError, ValueError, OSError):
         return False
+    return True

@@ -1,18 +1,23 @@
-"""`read_table`, which runs the steps in order."""
+"""`read_table`: open the file, parse it, give each column its type, and index the rows by time."""
 
 import dataclasses
 import os
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from pathlib import Path
 
 import pandas as pd
 
 from keras_darnn.data.names import find_column
 from keras_darnn.reading import opening
-from keras_darnn.reading.column_types import convert, mask_sentinels, to_text, verbatim_columns
+from keras_darnn.reading.column_types import (
+    convert_column,
+    mask_missing_numbers,
+    to_text,
+    verbatim_columns,
+)
 from keras_darnn.reading.decoding import to_utf8
 from keras_darnn.reading.delimited import read_delimited
-from keras_darnn.reading.numbers import DecimalMark
+from keras_darnn.reading.numbers import DecimalEvidence
 from keras_darnn.reading.parquet import read_parquet
 from keras_darnn.reading.read_options import ReadOptions, as_list
 from keras_darnn.reading.time_index import find_time_columns, holds_dates, set_time_index
@@ -83,38 +88,52 @@ def read_table(
         skip_lines=as_list(skip_lines),
         sheet=sheet,
     )
-    cells, decimal_mark = _read_cells(Path(path).expanduser(), options)
-    if cells.empty:
+    frame, decimal_evidence = _parse_file(Path(path).expanduser(), options)
+    if frame.empty:
         raise ValueError("The file holds no rows of data.")
-    return mask_sentinels(_to_table(cells, decimal_mark, options), options.missing_numbers)
+    frame = _convert_columns(frame, decimal_evidence, options)
+    frame = _convert_times(frame, options)
+    return mask_missing_numbers(frame, options.missing_numbers)
 
 
-def _read_cells(path: Path, options: ReadOptions) -> tuple[pd.DataFrame, DecimalMark]:
+def _parse_file(path: Path, options: ReadOptions) -> tuple[pd.DataFrame, DecimalEvidence]:
+    """Return the rows of data under their column names. Many columns are still text."""
     content = opening.read_content(path)
     if opening.is_parquet(content):
-        return read_parquet(content), DecimalMark(options.decimal)
+        return read_parquet(content), DecimalEvidence(options.decimal)
     if opening.is_workbook(content):
         content = sheet_as_csv(content, options)
         return read_delimited(content, dataclasses.replace(options, delimiter=","))
     return read_delimited(to_utf8(content, options.encoding), options)
 
 
-def _to_table(cells: pd.DataFrame, decimal: DecimalMark, options: ReadOptions) -> pd.DataFrame:
-    verbatim = verbatim_columns(list(cells.columns), options)
-    columns = {
-        name: to_text(column, options.missing_words | {""})
-        if name in verbatim
-        else convert(column, decimal, options)
-        for name, column in cells.items()
-    }
-    frame = pd.DataFrame(columns, copy=False)
+def _convert_columns(
+    frame: pd.DataFrame, decimal: DecimalEvidence, options: ReadOptions
+) -> pd.DataFrame:
+    verbatim = verbatim_columns(list(frame.columns), options)
+    columns: dict[Hashable, pd.Series] = {}
+    for name, column in frame.items():
+        if name in verbatim:
+            columns[name] = to_text(column, options.missing_words | {""})
+        else:
+            columns[name] = convert_column(column, decimal, options)
+    return pd.DataFrame(columns, copy=False)
 
-    text = {find_column(name, frame.columns) for name in options.text}
-    candidates = frame.drop(columns=list(text)) if text and not options.time else frame
+
+def _convert_times(frame: pd.DataFrame, options: ReadOptions) -> pd.DataFrame:
+    """Make the index from the time columns, and convert any other column of dates in its place."""
+    kept_as_text = {find_column(name, frame.columns) for name in options.text}
+    candidates = frame
+    if kept_as_text and not options.time:
+        candidates = frame.drop(columns=list(kept_as_text))
     time_columns = find_time_columns(candidates, options)
-    for name, column in columns.items():
-        if name not in {*text, *time_columns} and column.dtype.kind == "O" and holds_dates(column):
+
+    for name, column in frame.items():
+        if name in kept_as_text or name in time_columns:
+            continue
+        if column.dtype.kind == "O" and holds_dates(column):
             frame[name] = to_times(column, options.dayfirst)
+
     if not time_columns:
         return frame.reset_index(drop=True)
     return set_time_index(frame, time_columns, options)

@@ -1,4 +1,4 @@
-"""Splitting the first lines of a file into rows, and finding the delimiter that does it best."""
+"""Splitting the head of a file into rows, and finding the delimiter that does it best."""
 
 import csv
 import io
@@ -10,15 +10,26 @@ from typing import Literal, NamedTuple
 from keras_darnn.reading import limits
 from keras_darnn.reading.cells import trim
 from keras_darnn.reading.numbers import parse_number
-from keras_darnn.reading.times import is_clock, is_date
+from keras_darnn.reading.times import is_date, is_time_of_day
+
+Kind = Literal["number", "time", "text"]
 
 SPACES = " "  # Any run of spaces and tabs.
 ONE_COLUMN = "\x1f"  # A delimiter that no line holds.
-
 _DELIMITERS = ["\t", ";", ",", "|", SPACES]  # The earlier wins a tie.
+
+# The head is long enough to get past any metadata, and short enough to split once per delimiter.
 HEAD_LINES = 500
-_HEAD_BYTES = 2**22
+_HEAD_CHARACTERS = 2**22
 _SAMPLE_ROWS = 20
+
+_COMMENT_PREFIX = re.compile(
+    r"\s*#+"
+    r"(?![#,;|]"  # Not a column named "#",
+    r"|N/A|[A-Z/0]+[!?]"  # nor a spreadsheet's #N/A, #DIV/0! or #NAME?,
+    r"|\d+[,;|\t])"  # nor a cell such as #12.
+    r"[ \t]*"
+)
 
 
 class Row(NamedTuple):
@@ -28,86 +39,132 @@ class Row(NamedTuple):
     commented: bool
 
     @property
-    def reach(self) -> int:
+    def is_empty(self) -> bool:
+        return not any(self.cells)
+
+    @property
+    def filled_width(self) -> int:
         """The number of cells up to the last filled one."""
         return max((i + 1 for i, cell in enumerate(self.cells) if cell), default=0)
 
 
-def kind_of(cell: str) -> Literal["number", "time", "text"]:
+def kind_of(cell: str) -> Kind:
     if parse_number(cell):
         return "number"
-    return "time" if is_date(cell) or is_clock(cell) else "text"
+    return "time" if is_date(cell) or is_time_of_day(cell) else "text"
+
+
+def is_value(cell: str) -> bool:
+    """Whether the cell is a number or a time."""
+    return kind_of(cell) != "text"
 
 
 def head_lines(content: bytes, header_line: int | None) -> list[str]:
     """Return the lines that the layout is judged by, with those above the header left blank."""
     lines: list[str] = []
-    size = 0
+    n_characters = 0
     first = header_line or 1
     for number, line in enumerate(io.BytesIO(content), start=1):
         limits.check_line(number, line)
         lines.append(line.decode() if number >= first else "\n")
-        size += len(lines[-1])
-        if number >= first + HEAD_LINES or size > _HEAD_BYTES:
+        n_characters += len(lines[-1])
+        if number >= first + HEAD_LINES or n_characters > _HEAD_CHARACTERS:
             break
     return lines
 
 
 def split_rows(lines: list[str], delimiter: str) -> list[Row]:
     """Split lines into rows. A comment is split too, since it may be the header."""
-    # "#N/A" is a value, and a "#" before the delimiter is the name of a column.
-    comment = re.compile(r"\s*#+(?![#,;|]|N/A|[A-Z/0]+[!?]|\d+[,;|\t])[ \t]*")
-    marks = [None if line.startswith("#\t") else comment.match(line) for line in lines]
+    comments = [_comment_text(line) for line in lines]
     lines = [
-        line[mark.end() :].replace('"', "") if mark else line
-        for line, mark in zip(lines, marks, strict=True)
+        line if comment is None else comment for line, comment in zip(lines, comments, strict=True)
     ]
     if delimiter == SPACES:
         lines = [line.replace("\t", " ").strip() + "\n" for line in lines]
 
     reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
     rows: list[Row] = []
+    line = 1
     try:
         for cells in reader:
-            line = rows[-1].end_line + 1 if rows else 1
-            rows.append(Row(line, reader.line_num, list(map(trim, cells)), bool(marks[line - 1])))
+            commented = comments[line - 1] is not None
+            rows.append(Row(line, reader.line_num, [trim(cell) for cell in cells], commented))
+            line = reader.line_num + 1
     except csv.Error:  # A cell too long for the csv module: judge by the rows before it.
         pass
     return rows
 
 
-def sample_body(rows: list[Row]) -> list[Row]:
+def sample_data_rows(rows: list[Row]) -> list[Row]:
     """Return rows that are surely data: the last ones of the width that holds the most values."""
-    rows = [row for row in rows if any(row.cells) and not row.commented][-_SAMPLE_ROWS:]
+    rows = [row for row in rows if not row.is_empty and not row.commented][-_SAMPLE_ROWS:]
+    if not rows:
+        return []
     digits = {row.line: _digits_in_values(row) for row in rows}
     rows = [row for row in rows if digits[row.line]] or rows
-    weights: Counter[int] = Counter()
+
+    # Squaring lets a few rows full of values outvote many lines of metadata with a number each.
+    votes: Counter[int] = Counter()
     for row in rows:
-        weights[len(row.cells)] += digits[row.line] ** 2 + 1
-    width = max(weights, key=weights.__getitem__, default=0)
+        votes[len(row.cells)] += digits[row.line] ** 2 + 1
+    width, _ = votes.most_common(1)[0]
     return [row for row in rows if len(row.cells) == width]
+
+
+class _Score(NamedTuple):
+    """How well a delimiter splits the head. Scores compare by their first field first."""
+
+    digits_in_values: int
+    header_agrees: bool  # "1,5" is one number or two, and the number of names tells which.
+
+
+_DOES_NOT_SPLIT = _Score(digits_in_values=-1, header_agrees=False)
 
 
 def find_delimiter(lines: list[str]) -> str:
     """Return the delimiter that leaves the most digits in cells that are numbers or times."""
+    scores = {
+        delimiter: _score(lines, delimiter)
+        for delimiter in _DELIMITERS
+        if any(delimiter in line for line in lines)
+    }
+    if not scores:
+        return ONE_COLUMN
+    best = max(scores, key=lambda delimiter: scores[delimiter])
+    if scores[best].header_agrees:
+        return best
+    unsplit = _score(lines, ONE_COLUMN)
+    return best if scores[best].digits_in_values > unsplit.digits_in_values else ONE_COLUMN
 
-    def merit(delimiter: str) -> tuple[int, bool]:
-        rows = split_rows(lines, delimiter)
-        body = sample_body(rows)
-        if not body or (len(body[0].cells) == 1) != (delimiter == ONE_COLUMN):
-            return -1, False
-        # "1,5" is one number or two, and the number of names tells which.
-        labels = itertools.takewhile(lambda row: not _digits_in_values(row), rows)
-        widths = [len(row.cells) for row in labels if row.cells]
-        return sum(map(_digits_in_values, body)), widths[-1:] in ([], [len(body[0].cells)])
 
-    merits = {mark: merit(mark) for mark in _DELIMITERS if any(mark in line for line in lines)}
-    best = max(merits, key=merits.__getitem__, default=ONE_COLUMN)
-    digits, named = merits.get(best, (-1, False))
-    return best if named or digits > merit(ONE_COLUMN)[0] else ONE_COLUMN
+def _score(lines: list[str], delimiter: str) -> _Score:
+    rows = split_rows(lines, delimiter)
+    sample = sample_data_rows(rows)
+    if not sample:
+        return _DOES_NOT_SPLIT
+    width = len(sample[0].cells)
+    gives_one_column = width == 1
+    if gives_one_column != (delimiter == ONE_COLUMN):
+        return _DOES_NOT_SPLIT
+
+    above_values = itertools.takewhile(lambda row: _digits_in_values(row) == 0, rows)
+    headings = [row for row in above_values if row.cells]
+    return _Score(
+        digits_in_values=sum(_digits_in_values(row) for row in sample),
+        header_agrees=not headings or len(headings[-1].cells) == width,
+    )
+
+
+def _comment_text(line: str) -> str | None:
+    """Return what follows a comment's "#", or `None` if the line is no comment."""
+    prefix = _COMMENT_PREFIX.match(line)
+    if not prefix or line.startswith("#\t"):  # The latter is a column named "#".
+        return None
+    # A quote in a comment need not be closed, and would swallow the lines after it.
+    return line[prefix.end() :].replace('"', "")
 
 
 def _digits_in_values(row: Row) -> int:
     limits.check_shape(1, len(row.cells))
-    values = "".join(cell for cell in row.cells if kind_of(cell) != "text")
-    return sum(map(str.isdigit, values))
+    values = "".join(cell for cell in row.cells if is_value(cell))
+    return sum(character.isdigit() for character in values)

@@ -1,37 +1,56 @@
 """Dates and times of day as people write them. One column keeps to one spelling."""
 
 import re
+from typing import NamedTuple
 
 import pandas as pd
 
 from keras_darnn.reading.cells import map_distinct, refuse_any
-from keras_darnn.reading.read_options import ReadOptions
 
 _MONTH = (
     r"(?:jan(?:uary)?|feb(?:ruary)?|mar(?:ch)?|apr(?:il)?|may|june?|july?|aug(?:ust)?"
     r"|sep(?:t|tember)?|oct(?:ober)?|nov(?:ember)?|dec(?:ember)?)"
 )
-_YEAR = r"(?:1[6-9]|2[01])\d\d"
+_YEAR = r"(?:1[6-9]|2[01])\d\d"  # 1600 to 2199
+_LONG_OR_SHORT_YEAR = rf"(?:{_YEAR}|\d\d)"
 _DAY = r"\d\d?(?:st|nd|rd|th)?"
 _DATE = "|".join(
     [
-        rf"{_YEAR}(?:[-/.年] ?\d\d?[-/.月] ?\d\d?[.日]?|[-/]\d\d?|M\d\d|[- ]?Q[1-4])",
-        rf"{_YEAR}[01]\d[0-3]\d(?=[T ])",
-        rf"\d\d?[-/.] ?\d\d?[-/.] ?(?:{_YEAR}|\d\d)|\d\d?/{_YEAR}|Q[1-4][- ]{_YEAR}",
-        rf"(?:{_DAY}[-/. ]*)?{_MONTH}[-/., ]*(?:{_YEAR}|\d\d)",
-        rf"{_MONTH}[-/. ]+{_DAY}[-/, ]+(?:{_YEAR}|\d\d)|{_YEAR}[-/ ]{_MONTH}(?:[-/ ]\d\d?)?",
+        rf"{_YEAR}[-/.年] ?\d\d?[-/.月] ?\d\d?[.日]?",  # 2024-03-15, 2024年3月15日
+        rf"{_YEAR}[-/]\d\d?",  # 2024-03
+        rf"{_YEAR}M\d\d",  # 2024M03
+        rf"{_YEAR}[- ]?Q[1-4]",  # 2024-Q1
+        rf"{_YEAR}[01]\d[0-3]\d(?=[T ])",  # 20240315, if a time of day follows
+        rf"\d\d?[-/.] ?\d\d?[-/.] ?{_LONG_OR_SHORT_YEAR}",  # 15.03.2024, 3/15/24
+        rf"\d\d?/{_YEAR}",  # 03/2024
+        rf"Q[1-4][- ]{_YEAR}",  # Q1 2024
+        rf"(?:{_DAY}[-/. ]*)?{_MONTH}[-/., ]*{_LONG_OR_SHORT_YEAR}",  # 15-Mar-24, Mar 2024
+        rf"{_MONTH}[-/. ]+{_DAY}[-/, ]+{_LONG_OR_SHORT_YEAR}",  # March 15th, 2024
+        rf"{_YEAR}[-/ ]{_MONTH}(?:[-/ ]\d\d?)?",  # 2024-Mar-15, 2024 Mar
     ]
 )
-_OFFSET = r"Z|UTC|GMT|(?:UTC|GMT)?(?P<sign>[-+])(?P<hours>\d\d?):?(?P<minutes>\d\d)?(?: UTC)?"
-_CLOCK = re.compile(
-    r"(?P<hour>\d\d?)(?:[:.h]?(?P<minute>\d\d)(?:[:.]?(?P<second>\d\d(?:[.,]\d+)?))?)?"
-    rf"\s*(?:(?P<half>[ap])\.?m\.?)?\s*(?P<offset>{_OFFSET})?",
+_UTC_OFFSET = (
+    r"Z|UTC|GMT"
+    # +01:00, -0330, GMT+1
+    r"|(?:UTC|GMT)?(?P<offset_sign>[-+])(?P<offset_hours>\d\d?):?(?P<offset_minutes>\d\d)?(?: UTC)?"
+)
+_TIME_OF_DAY = re.compile(
+    r"(?P<hour>\d\d?)"
+    r"(?:[:.h]?(?P<minute>\d\d)"  # 14:30, 14.30, 14h30, 1430
+    r"(?:[:.]?(?P<second>\d\d(?:[.,]\d+)?))?)?"
+    r"\s*(?:(?P<am_pm>[ap])\.?m\.?)?"
+    rf"\s*(?P<offset>{_UTC_OFFSET})?",
     re.IGNORECASE,
 )
+# What a time of day has and a number lacks: a colon, an h, the m of am or pm, or two points.
+_UNLIKE_A_NUMBER = re.compile(r"[:hm]|\.\d\d\.", re.IGNORECASE)
+_WEEKDAY = r"(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*"
 _ZONE_NAME = "[a-z]{1,3}t"  # Matched only to be refused: CST and IST each mean several offsets.
 _TIME = re.compile(
-    rf"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? )?(?P<date>{_DATE})"
-    rf"(?:(?:T|_|,?\s+(?:at )?)(?P<clock>{_CLOCK.pattern}(?: {_ZONE_NAME})?))?",
+    rf"(?:{_WEEKDAY},? )?"
+    rf"(?P<date>{_DATE})"
+    r"(?:(?:T|_|,?\s+(?:at )?)"  # What stands between the date and the time of day.
+    rf"(?P<time_of_day>{_TIME_OF_DAY.pattern}(?: {_ZONE_NAME})?))?",
     re.IGNORECASE,
 )
 _ISO = re.compile(r"\d{4}-\d\d-\d\d([T ]\d\d:\d\d(:\d\d(\.\d+)?)?)?")
@@ -40,14 +59,33 @@ _ISO_WITH_OFFSET = r"\d{4}-\d\d-\d\d[T ]\d\d:\d\d(?::\d\d(?:\.\d+)?)?(?:Z|[-+]\d
 # Formats for a date whose parts are joined with dashes.
 _DAY_FIRST = ["%d-%m-%Y", "%d-%m-%y"]
 _MONTH_FIRST = ["%m-%d-%Y", "%m-%d-%y"]
-_UNMISTAKABLE = ["%Y-%m-%d", "%Y%m%d", "%Y-%m", "%m-%Y", "%Y-%b-%d", "%Y-%b", "%b-%Y"]
-_UNMISTAKABLE += ["%d-%b-%Y", "%b-%d-%Y", "%d-%b-%y", "%b-%d-%y"]
+_UNMISTAKABLE = [
+    *("%Y-%m-%d", "%Y%m%d", "%Y-%m", "%m-%Y"),
+    *("%Y-%b-%d", "%Y-%b", "%b-%Y", "%d-%b-%Y", "%b-%d-%Y", "%d-%b-%y", "%b-%d-%y"),
+]
+_SHORT_YEARS_END = 2050  # Two digits mean a year from 1950 to 2049.
 
-_EPOCH_UNITS = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}
+# Times written as one number. Each format comes with how many digits follow the year.
+_DIGIT_FORMATS = {"%Y%m": 2, "%Y%m%d": 4, "%Y%m%d%H": 6, "%Y%m%d%H%M": 8, "%Y%m%d%H%M%S": 10}
+_UNIX_TICKS_PER_SECOND = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}
+# A number is taken for a time unasked only within these bounds.
+_EARLIEST_YEAR, _LATEST_YEAR = 1850, 2100
+_EARLIEST_UNIX_SECONDS, _LATEST_UNIX_SECONDS = 3e8, 4e9  # 1979 and 2096
+
+_MAX_UNIX_SECONDS = 9e9  # About what pandas can hold in nanoseconds.
+_EXCEL_DAY_OF_1970 = 25_569
+_SECONDS_PER_DAY = 86_400
+_MICROSECONDS_PER_SECOND = 10**6
+
 _NOT_A_TIME = (
     "is not a time in a known spelling, or is spelled unlike the rest. Mend it, name its line in "
     "skip_lines=, or give the spelling as in time_format='%b-%y'."
 )
+
+
+class _TimeOfDay(NamedTuple):
+    microseconds: int  # Since midnight.
+    in_utc: bool  # Whether it had an offset, which has been taken off.
 
 
 def is_date(cell: str) -> bool:
@@ -55,9 +93,9 @@ def is_date(cell: str) -> bool:
     return bool(_TIME.fullmatch(cell))
 
 
-def is_clock(cell: str) -> bool:
+def is_time_of_day(cell: str) -> bool:
     """Whether the cell is a time of day and could not be a number."""
-    return bool(_CLOCK.fullmatch(cell) and re.search(r"(?i)[:hm]|\.\d\d\.", cell))
+    return bool(_TIME_OF_DAY.fullmatch(cell) and _UNLIKE_A_NUMBER.search(cell))
 
 
 def is_iso(cell: str) -> bool:
@@ -74,20 +112,22 @@ def to_times(cells: pd.Series, dayfirst: bool | None) -> pd.Series:
 
     matches = map_distinct(cells, _TIME.fullmatch)
     refuse_any(cells, cells.notna() & matches.isna(), _NOT_A_TIME)
+    matches = matches.dropna()
     parts = pd.DataFrame(
-        [match.group("date", "clock") for match in matches.dropna()],
-        matches.dropna().index,
-        ["date", "clock"],
+        [match.group("date", "time_of_day") for match in matches],
+        index=matches.index,
+        columns=["date", "time_of_day"],
     )
     dates = _to_dates(cells, map_distinct(parts["date"], _with_dashes), dayfirst)
-    return add_clocks(dates, parts["clock"].fillna("0"), cells).reindex(cells.index)
+    times_of_day = parts["time_of_day"].fillna("0")  # A date alone means midnight.
+    return add_times_of_day(dates, times_of_day, cells).reindex(cells.index)
 
 
-def add_clocks(dates: pd.Series, clocks: pd.Series, cells: pd.Series) -> pd.Series:
-    """Add times of day to dates. Errors quote `cells`."""
-    parsed = map_distinct(clocks, _parse_clock)
+def add_times_of_day(dates: pd.Series, times_of_day: pd.Series, cells: pd.Series) -> pd.Series:
+    """Add times of day, given as text, to dates. Errors quote `cells`."""
+    parsed = map_distinct(times_of_day, _parse_time_of_day)
     refuse_any(cells, parsed.isna(), _NOT_A_TIME)
-    parts = pd.DataFrame(parsed.tolist(), parsed.index, ["microseconds", "in_utc"])
+    parts = pd.DataFrame(parsed.tolist(), index=parsed.index, columns=list(_TimeOfDay._fields))
     in_utc = parts["in_utc"]
     refuse_any(
         cells,
@@ -100,16 +140,16 @@ def add_clocks(dates: pd.Series, clocks: pd.Series, cells: pd.Series) -> pd.Seri
 
 def formatted_times(cells: pd.Series, time_format: str) -> pd.Series:
     """Convert a column by a `strptime` format, a unit of Unix time, or "excel"."""
-    if time_format in _EPOCH_UNITS or time_format == "excel":
-        numbers = pd.to_numeric(cells, errors="coerce")
-        # Excel counts days, and 25569 is its 1970.
-        excel = time_format == "excel"
-        seconds = (numbers - 25569) * 86400 if excel else numbers / _EPOCH_UNITS[time_format]
-        ticks = (seconds.round() if excel else seconds).where(seconds.abs() < 9e9) * 10**6
-        times = pd.to_datetime(ticks.round(), unit="us", utc=not excel)
+    if time_format == "excel":
+        days = pd.to_numeric(cells, errors="coerce") - _EXCEL_DAY_OF_1970
+        # A fraction of a day is seldom exact, so it is rounded to the second.
+        times = _from_unix_seconds((days * _SECONDS_PER_DAY).round(), utc=False)
+    elif time_format in _UNIX_TICKS_PER_SECOND:
+        ticks = pd.to_numeric(cells, errors="coerce")
+        times = _from_unix_seconds(ticks / _UNIX_TICKS_PER_SECOND[time_format], utc=True)
     else:
-        aware = "%z" in time_format.lower()
-        times = pd.to_datetime(cells.astype(str), format=time_format, errors="coerce", utc=aware)
+        has_zone = "%z" in time_format.lower()
+        times = pd.to_datetime(cells.astype(str), format=time_format, errors="coerce", utc=has_zone)
     advice = "Mend it, or pass another time_format= or time=."
     refuse_any(cells, times.isna(), f"does not fit the format {time_format!r}. {advice}")
     return times
@@ -118,32 +158,40 @@ def formatted_times(cells: pd.Series, time_format: str) -> pd.Series:
 def numeric_format(numbers: pd.Series) -> str | None:
     """Return the format under which the numbers are recent times, such as 20240131."""
     typical = numbers.median()
-    for spelling in ["%Y%m", "%Y%m%d", "%Y%m%d%H", "%Y%m%d%H%M", "%Y%m%d%H%M%S"]:
-        if 1850 <= typical / 10 ** (len(spelling) - 2) < 2100:
-            return spelling
-    return next((unit for unit, per in _EPOCH_UNITS.items() if 3e8 < typical / per < 4e9), None)
+    for time_format, digits_after_year in _DIGIT_FORMATS.items():
+        if _EARLIEST_YEAR <= typical / 10**digits_after_year < _LATEST_YEAR:
+            return time_format
+    for unit, ticks_per_second in _UNIX_TICKS_PER_SECOND.items():
+        if _EARLIEST_UNIX_SECONDS < typical / ticks_per_second < _LATEST_UNIX_SECONDS:
+            return unit
+    return None
 
 
-def in_timezone(times: pd.Series, options: ReadOptions) -> pd.Series:
-    if options.timezone is None:
+def in_timezone(times: pd.Series, timezone: str | None) -> pd.Series:
+    if timezone is None:
         return times
     if times.dt.tz is None:
         raise ValueError("timezone= converts times that have a UTC offset, and these have none.")
-    return times.dt.tz_convert(options.timezone)
+    return times.dt.tz_convert(timezone)
+
+
+def _from_unix_seconds(seconds: pd.Series, utc: bool) -> pd.Series:
+    in_range = seconds.where(seconds.abs() < _MAX_UNIX_SECONDS)
+    return pd.to_datetime((in_range * _MICROSECONDS_PER_SECOND).round(), unit="us", utc=utc)
 
 
 def _to_dates(cells: pd.Series, dashed: pd.Series, dayfirst: bool | None) -> pd.Series:
+    """Read dates by the format that fits the most, and refuse them if another fits as well."""
     codes, distinct = pd.factorize(dashed)
 
-    def read(spelling: str) -> pd.Series:
-        dates = pd.to_datetime(distinct, format=spelling, errors="coerce")
-        if "%y" in spelling:  # strptime would put 1965 in 2065.
-            dates = dates.where(dates.year < 2050, dates - pd.DateOffset(years=100))
+    def read(date_format: str) -> pd.Series:
+        dates = pd.to_datetime(distinct, format=date_format, errors="coerce")
+        if "%y" in date_format:  # strptime would put 1965 in 2065.
+            dates = dates.where(dates.year < _SHORT_YEARS_END, dates - pd.DateOffset(years=100))
         return pd.Series(dates[codes], dashed.index, name=cells.name)
 
-    orders = {None: _DAY_FIRST + _MONTH_FIRST, True: _DAY_FIRST, False: _MONTH_FIRST}[dayfirst]
-    readings = sorted(map(read, _UNMISTAKABLE + orders), key=pd.Series.count, reverse=True)
-    best, rival = readings[:2]
+    readings = [read(date_format) for date_format in _date_formats(dayfirst)]
+    best, runner_up, *_ = sorted(readings, key=pd.Series.count, reverse=True)
     refuse_any(
         cells,
         best.isna(),
@@ -157,35 +205,54 @@ def _to_dates(cells: pd.Series, dashed: pd.Series, dayfirst: bool | None) -> pd.
             best != year_first,
             "could start or end with its year. Give the spelling, as in time_format='%y/%m/%d'.",
         )
-    if not rival.hasnans:
+    if not runner_up.hasnans:
         refuse_any(
             cells,
-            best != rival,
+            best != runner_up,
             "could have its day or its month first. Pass dayfirst=True or dayfirst=False.",
         )
     return best
 
 
+def _date_formats(dayfirst: bool | None) -> list[str]:
+    if dayfirst is None:
+        return _UNMISTAKABLE + _DAY_FIRST + _MONTH_FIRST
+    return _UNMISTAKABLE + (_DAY_FIRST if dayfirst else _MONTH_FIRST)
+
+
 def _with_dashes(date: str) -> str:
     """Turn "March 3rd, 2024" into "Mar-3-2024", and a quarter into its first month."""
-    if quarter := re.search(r"(?i)Q(\d)", date):
-        return f"{date.replace(quarter[0], '').strip('- ')}-{3 * int(quarter[1]) - 2}"
+    if quarter := re.search(r"(?i)Q(?P<number>\d)", date):
+        year = date.replace(quarter[0], "").strip("- ")
+        first_month = 3 * (int(quarter["number"]) - 1) + 1
+        return f"{year}-{first_month}"
     parts = re.findall(rf"(?i)\d+|{_MONTH}", date)
     return "-".join(part if part.isdigit() else part[:3] for part in parts)
 
 
-def _parse_clock(clock: str) -> tuple[int, bool] | None:
-    """Return the microseconds since midnight, and whether an offset has brought them to UTC."""
-    if not (match := _CLOCK.fullmatch(clock)):
+def _parse_time_of_day(text: str) -> _TimeOfDay | None:
+    match = _TIME_OF_DAY.fullmatch(text)
+    if not match:
         return None
-    hour, minute = int(match["hour"]), int(match["minute"] or 0)
+    hour = int(match["hour"])
+    minute = int(match["minute"] or 0)
     second = float((match["second"] or "0").replace(",", "."))
-    if match["half"]:
+    if match["am_pm"]:
         if hour > 12:
             return None
-        hour = hour % 12 + (12 if match["half"] in "pP" else 0)
+        hour %= 12  # 12 am is midnight.
+        if match["am_pm"].lower() == "p":
+            hour += 12
     if minute >= 60 or second >= 60 or (hour, minute, second) > (24, 0, 0):
         return None
-    if match["sign"]:
-        minute -= int(match["sign"] + "1") * (60 * int(match["hours"]) + int(match["minutes"] or 0))
-    return round((3600 * hour + 60 * minute + second) * 10**6), bool(match["offset"])
+
+    seconds = 3600 * hour + 60 * (minute - _offset_in_minutes(match)) + second
+    return _TimeOfDay(round(seconds * _MICROSECONDS_PER_SECOND), in_utc=bool(match["offset"]))
+
+
+def _offset_in_minutes(match: re.Match[str]) -> int:
+    """How far a time of day is ahead of UTC."""
+    if not match["offset_sign"]:
+        return 0
+    minutes = 60 * int(match["offset_hours"]) + int(match["offset_minutes"] or 0)
+    return -minutes if match["offset_sign"] == "-" else minutes

@@ -12,7 +12,7 @@ from typing import Any
 from keras_darnn._extras import require
 from keras_darnn.reading import limits
 from keras_darnn.reading.read_options import ReadOptions
-from keras_darnn.reading.splitting import HEAD_LINES, kind_of
+from keras_darnn.reading.splitting import HEAD_LINES, is_value
 
 
 def sheet_as_csv(content: bytes, options: ReadOptions) -> bytes:
@@ -20,15 +20,18 @@ def sheet_as_csv(content: bytes, options: ReadOptions) -> bytes:
     rows: list[list[str]] = []
     width = 0
     try:
-        for values in _sheet_rows(content, options.sheet):
-            rows.append([_as_text(value, options.decimal or ".") for value in values])
-            width = max(width, len(values))
+        for cells in _sheet_rows(content, options.sheet):
+            rows.append([_as_text(cell, options.decimal or ".") for cell in cells])
+            width = max(width, len(cells))
             limits.check_shape(len(rows), width)
     except (KeyError, OSError, SyntaxError) as error:  # A missing part, or broken XML.
         raise ValueError(f"The workbook is damaged: {error}. Save it again.") from None
 
     text = io.StringIO()
-    csv.writer(text, lineterminator="\n").writerows(row + [""] * (width - len(row)) for row in rows)
+    writer = csv.writer(text, lineterminator="\n")
+    for row in rows:
+        padding = [""] * (width - len(row))
+        writer.writerow(row + padding)
     return text.getvalue().encode()
 
 
@@ -41,11 +44,14 @@ def _sheet_rows(content: bytes, sheet: str | None) -> Iterator[tuple[Any, ...]]:
             worksheet.reset_dimensions()  # Some programs declare a wrong size.
         return contextlib.closing(book)
 
+    # openpyxl gives either a formula or its stored result, so the workbook is opened twice.
     with load(data_only=True) as results, load(data_only=False) as formulas:
         name = _choose_sheet(results, sheet)
         for cells, sources in zip(results[name].rows, formulas[name].values, strict=True):
             for cell, source in zip(cells, sources, strict=True):
-                if cell.value is None and source is not None and cell.data_type == "n":
+                # A formula whose result is empty text has no value either, but is typed as text.
+                has_no_result = cell.value is None and cell.data_type == "n"
+                if has_no_result and source is not None:
                     raise ValueError(
                         f"Cell {cell.coordinate} holds a formula that was never calculated. "
                         "Open the workbook in a spreadsheet program and save it."
@@ -59,23 +65,27 @@ def _choose_sheet(book: Any, sheet: str | None) -> str:
         if sheet not in names:
             raise ValueError(f"There is no sheet {sheet!r}. Pass sheet= one of {names}.")
         return sheet
-    tables = [name for name in names if _shows_table(book[name])]
-    if len(tables) > 1:
-        raise ValueError(f"Several sheets hold a table. Pass sheet= one of {tables}.")
-    return (tables or names)[0]
+    with_table = [name for name in names if _shows_table(book[name])]
+    if len(with_table) > 1:
+        raise ValueError(f"Several sheets hold a table. Pass sheet= one of {with_table}.")
+    return with_table[0] if with_table else names[0]
 
 
 def _shows_table(worksheet: Any) -> bool:
     """Whether the sheet is visible and has rows of values, unlike a cover or a page of notes."""
-    cells = (map(str, row) for row in itertools.islice(worksheet.values, HEAD_LINES))
-    with_values = sum(any(kind_of(cell) != "text" for cell in row) for row in cells)
-    return bool(worksheet.sheet_state == "visible" and with_values > 1)
+    head = itertools.islice(worksheet.values, HEAD_LINES)
+    rows_with_values = [row for row in head if any(is_value(str(cell)) for cell in row)]
+    return worksheet.sheet_state == "visible" and len(rows_with_values) > 1
 
 
-def _as_text(value: object, decimal: str) -> str:
-    if isinstance(value, float):
-        # A stored 1.234 is not in doubt, and a fourth decimal says so.
-        return re.sub(r"(\.\d{3})$", r"\g<1>0", repr(value)).replace(".", decimal)
-    if isinstance(value, datetime.datetime):
-        return value.isoformat(" ")
-    return "" if value is None else " ".join(str(value).splitlines())
+def _as_text(cell: object, decimal_mark: str) -> str:
+    if cell is None:
+        return ""
+    if isinstance(cell, float):
+        text = repr(cell)
+        if re.search(r"\.\d{3}$", text):
+            text += "0"  # As text, 1.234 could be a thousand, but 1.2340 cannot.
+        return text.replace(".", decimal_mark)
+    if isinstance(cell, datetime.datetime):
+        return cell.isoformat(" ")
+    return " ".join(str(cell).splitlines())
