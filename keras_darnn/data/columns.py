@@ -11,6 +11,8 @@ from keras_darnn.data.notes import Notes
 from keras_darnn.data.rows import Rows, lookup
 
 Role = Literal["target", "driver", "known"]
+_ROLES_IN_CHANNEL_ORDER = ("target", "driver", "known")
+# Each category costs a channel, and a column with more is likely an identifier or free text.
 MAX_CATEGORIES = 50
 
 
@@ -29,16 +31,15 @@ class Column:
     def encode(self, cells: pd.Series, notes: Notes) -> np.ndarray:
         """Return `(rows, width)` floats, with NaN where a cell is missing."""
         if self.categories is None:
-            return _numbers(cells)[:, None]
-        codes, missing = (
-            pd.Index(self.categories).get_indexer(_text(cells)),
-            cells.isna().to_numpy(),
-        )
-        if (unseen := (codes < 0) & ~missing).any():
-            notes.add(
-                "read categories unseen in training as none of the others", self.name, unseen.sum()
-            )
-        return np.where(missing[:, None], np.nan, codes[:, None] == np.arange(self.width))
+            return _to_numbers(cells)[:, None]
+        codes = pd.Index(self.categories).get_indexer(_to_text(cells))
+        is_missing = cells.isna().to_numpy()
+        is_unseen = (codes < 0) & ~is_missing
+        if is_unseen.any():
+            action = "read categories unseen in training as none of the others"
+            notes.add(action, self.name, is_unseen.sum())
+        one_hot = codes[:, None] == np.arange(self.width)
+        return np.where(is_missing[:, None], np.nan, one_hot)
 
 
 def resolve_roles(
@@ -48,7 +49,10 @@ def resolve_roles(
     known: Sequence[Hashable],
     keys: Sequence[Hashable],
 ) -> dict[Hashable, Role | None]:
-    """Map the frame's own names to roles. `None` marks a column to use if it is usable."""
+    """Map the frame's own names to roles. `None` marks a column to use if it is usable.
+
+    `keys` are the columns of times and of series, which are no drivers. Either may be `None`.
+    """
     roles: dict[Hashable, Role | None] = {}
     given: list[tuple[Role, Sequence[Hashable]]] = [
         ("target", targets),
@@ -56,42 +60,53 @@ def resolve_roles(
         ("known", known),
     ]
     for role, names in given:
-        for name in (lookup(frame, name).name for name in names):
+        for typed_name in names:
+            name = lookup(frame, typed_name).name
             if roles.get(name) == "target":
                 raise ValueError(
                     f"Column {name!r} is a target, and cannot be listed again as {role}."
                 )
             roles[name] = role
     if drivers is None:
-        taken = {*roles, *(lookup(frame, key).name for key in keys if key is not None)}
-        roles |= {name: None for name in frame.columns if name not in taken}
+        key_columns = {lookup(frame, key).name for key in keys if key is not None}
+        for name in frame.columns:
+            if name not in roles and name not in key_columns:
+                roles[name] = None
     return roles
 
 
 def infer_columns(
-    rows: Rows, roles: dict[Hashable, Role | None], training: np.ndarray, notes: Notes
+    rows: Rows, roles: dict[Hashable, Role | None], is_training: np.ndarray, notes: Notes
 ) -> list[Column]:
     """Describe the columns from the training rows: targets first, then drivers, then known."""
     columns = []
     for name, role in roles.items():
         cells = rows.column(name)
-        seen = cells[training].dropna()
-        categories = None if _is_numeric(cells) else sorted(_text(seen).unique())
-        if seen.empty:
-            flaw = "has no values in the training rows"
-        elif cells.dtype.kind in "mMc" or isinstance(cells.dtype, pd.PeriodDtype):
-            flaw = f"holds {cells.dtype} values (a column of times belongs in `time`)"
-        elif categories and role == "target":
-            flaw = "holds class labels (classify with DARNNLayer and a softmax head instead)"
-        elif categories and len(categories) > MAX_CATEGORIES:
-            flaw = f"has {len(categories)} different texts, over the limit of {MAX_CATEGORIES}"
+        seen = cells[is_training].dropna()
+        categories = None if _is_numeric(cells) else sorted(_to_text(seen).unique())
+        column = Column(name, role or "driver", categories)
+        flaw = _find_flaw(column, seen)
+        if flaw is None:
+            columns.append(column)
+        elif role is None:
+            notes.add(f"left out a column that {flaw}", name)
         else:
-            columns.append(Column(name, role or "driver", categories))
-            continue
-        if role is not None:
             raise ValueError(f"Column {name!r} cannot be used as {role}: it {flaw}.")
-        notes.add(f"left out a column that {flaw}", name)
-    return sorted(columns, key=lambda column: ("target", "driver", "known").index(column.role))
+    return sorted(columns, key=lambda column: _ROLES_IN_CHANNEL_ORDER.index(column.role))
+
+
+def _find_flaw(column: Column, seen: pd.Series) -> str | None:
+    """Say why the column cannot be used, if so. `seen` is its filled cells in the training rows."""
+    if seen.empty:
+        return "has no values in the training rows"
+    # The kinds are durations, times and complex numbers.
+    if seen.dtype.kind in "mMc" or isinstance(seen.dtype, pd.PeriodDtype):
+        return f"holds {seen.dtype} values (a column of times belongs in `time`)"
+    if column.categories and column.role == "target":
+        return "holds class labels (classify with DARNNLayer and a softmax head instead)"
+    if column.width > MAX_CATEGORIES:
+        return f"has {column.width} different texts, over the limit of {MAX_CATEGORIES}"
+    return None
 
 
 def _is_numeric(cells: pd.Series) -> bool:
@@ -100,14 +115,15 @@ def _is_numeric(cells: pd.Series) -> bool:
         return False
     if pd.api.types.is_numeric_dtype(cells) or cells.dtype.kind in "mM":
         return True
-    return bool(pd.to_numeric(cells.dropna(), errors="coerce").notna().mean() > 0.5)
+    is_number = pd.to_numeric(cells.dropna(), errors="coerce").notna()
+    return bool(is_number.mean() > 0.5)
 
 
-def _numbers(cells: pd.Series) -> np.ndarray:
+def _to_numbers(cells: pd.Series) -> np.ndarray:
     numbers = pd.to_numeric(cells, errors="coerce").to_numpy("float64", na_value=np.nan)
-    bad = ~np.isfinite(numbers) & cells.notna().to_numpy()
-    if bad.any():
-        row = int(bad.argmax())
+    is_bad = ~np.isfinite(numbers) & cells.notna().to_numpy()
+    if is_bad.any():
+        row = int(is_bad.argmax())
         kind = "an infinite value" if np.isinf(numbers[row]) else "a value that is not a number"
         raise ValueError(
             f"Column {cells.name!r} has {kind} at time {cells.index[row]}: '{cells.iloc[row]}'. "
@@ -116,5 +132,5 @@ def _numbers(cells: pd.Series) -> np.ndarray:
     return numbers
 
 
-def _text(cells: pd.Series) -> pd.Index:
+def _to_text(cells: pd.Series) -> pd.Index:
     return pd.Index(cells.astype(str).str.strip())

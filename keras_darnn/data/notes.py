@@ -12,26 +12,32 @@ class Notes:
     """Collects remarks about a frame, and gives those not yet given as one warning."""
 
     def __init__(self) -> None:
-        self._told: set[tuple[str, Hashable]] = set()
-        self._pending: dict[str, list[str]] = {}
+        self._noted: set[tuple[str, Hashable]] = set()
+        self._pending: dict[str, list[str]] = {}  # The details of each action.
 
     def add(self, action: str, subject: Hashable = None, count: int | None = None) -> None:
-        if (action, subject) in self._told:
+        """Note what was done, to which column or series, and how often. A repeat is ignored."""
+        if (action, subject) in self._noted:
             return
-        self._told.add((action, subject))
-        parts = [
-            None if subject is None else f"'{subject}'",
-            None if count is None else f"×{count}",
-        ]
-        self._pending.setdefault(action, []).append(" ".join(part for part in parts if part))
+        self._noted.add((action, subject))
+        detail = []
+        if subject is not None:
+            detail.append(f"'{subject}'")
+        if count is not None:
+            detail.append(f"×{count}")
+        self._pending.setdefault(action, []).append(" ".join(detail))
 
     def tell(self) -> None:
-        pending, self._pending = self._pending, {}
-        remarks = [f"{action} ({shorten(details)})" for action, details in pending.items()]
+        """Warn of all that was noted since the last call."""
+        remarks = [f"{action} ({shorten(details)})" for action, details in self._pending.items()]
+        self._pending = {}
         if remarks:
             warnings.warn(f"Forecaster {'; '.join(remarks)}.", DataWarning, stacklevel=3)
 
 
 def shorten(items: list[str], most: int = 8) -> str:
-    more = f" and {len(items) - most} more, up to {items[-1]}" if len(items) > most else ""
-    return ", ".join(items[:most]) + more
+    """List the first `most` items, and say how many more there are."""
+    listed = ", ".join(items[:most])
+    if len(items) <= most:
+        return listed
+    return f"{listed} and {len(items) - most} more, up to {items[-1]}"

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -29,55 +29,80 @@ class Scaling:
     per_series: np.ndarray  # (channels,)
 
     @classmethod
-    def fit(cls, table: Table, training: np.ndarray) -> Self:
-        series = table.series[training]
-        present = np.unique(series)
-        means, gains, per_series = [], [], []
+    def fit(cls, table: Table, is_training: np.ndarray) -> Self:
+        series = table.series[is_training]
+        trained_series = np.unique(series)
+        n_targets = table.labels.shape[1]
+        channels = []
         for channel in range(table.values.shape[1]):
-            values = pd.Series(table.values[training, channel])
-            groups = values.groupby(series)
-            spreads = groups.std(ddof=0).where(groups.max() > groups.min()).to_numpy()
-            varied = spreads[~np.isnan(spreads)]
-            is_target = channel < table.labels.shape[1]
-            own = is_target or (len(varied) > 1 and varied.max() > _SPREAD_RATIO * varied.min())
-            if own:
-                mean = groups.mean().fillna(values.mean()).to_numpy()
-                gain = 1 / np.nan_to_num(
-                    spreads, nan=float(np.median(varied)) if len(varied) else 1
-                )
-            else:
-                mean = np.full(len(present), values.mean())
-                gain = np.full(len(present), 1 / values.std(ddof=0) if values.nunique() > 1 else 0)
-            means.append(mean)
-            gains.append(gain)
-            per_series.append(own)
-        names = [str(name) for name in table.series_names[present]]
-        return cls(names, np.transpose(means), np.transpose(gains), np.array(per_series))
+            values = pd.Series(table.values[is_training, channel])
+            channels.append(_fit_channel(values, series, is_target=channel < n_targets))
+        return cls(
+            series=[str(name) for name in table.series_names[trained_series]],
+            mean=np.transpose([channel.mean for channel in channels]),
+            gain=np.transpose([channel.gain for channel in channels]),
+            per_series=np.array([channel.per_series for channel in channels]),
+        )
 
     def for_table(self, table: Table, notes: Notes) -> Self:
         """The scaling of `table`'s series, in its order.
 
         A series unseen in training is centred on its first row, which precedes every forecast,
-        and borrows the gains of the training series that is nearest to it in level.
+        and borrows the gains of the training series whose first target has the nearest mean.
         """
         names = [str(name) for name in table.series_names]
-        index = pd.Index(self.series).get_indexer(pd.Index(names))
-        mean, gain = self.mean[index], self.gain[index]
-        for new in np.flatnonzero(index < 0):
-            first = table.values[(table.series == new) & table.observed][:1]
-            centre = first[0] if len(first) else self.mean[0]
-            nearest = np.argmin(np.nan_to_num(np.abs(self.mean[:, 0] - centre[0])))
-            mean[new] = np.where(self.per_series & ~np.isnan(centre), centre, self.mean[nearest])
-            gain[new] = self.gain[nearest]
-            notes.add("scaled series unseen in training like the nearest one seen", names[new])
+        positions = pd.Index(self.series).get_indexer(pd.Index(names))
+        mean, gain = self.mean[positions], self.gain[positions]
+        for unseen in np.flatnonzero(positions < 0):
+            observed_values = table.values[(table.series == unseen) & table.observed]
+            centre = observed_values[0] if len(observed_values) else self.mean[0]
+            distances = np.abs(self.mean[:, 0] - centre[0])
+            nearest = np.argmin(np.nan_to_num(distances))
+            has_own_centre = self.per_series & ~np.isnan(centre)
+            mean[unseen] = np.where(has_own_centre, centre, self.mean[nearest])
+            gain[unseen] = self.gain[nearest]
+            notes.add("scaled series unseen in training like the nearest one seen", names[unseen])
         return type(self)(names, mean, gain, self.per_series)
 
     def standardize(self, table: Table) -> np.ndarray:
         """Return the table's levels. A value with no past to be filled from gets the mean."""
         levels = np.empty_like(table.values)
-        bounds = np.searchsorted(table.series, np.arange(len(self.series) + 1))
-        for series, rows in enumerate(map(slice, bounds[:-1], bounds[1:])):
+        starts = np.searchsorted(table.series, np.arange(len(self.series) + 1))
+        for series in range(len(self.series)):
+            rows = slice(starts[series], starts[series + 1])
+            # In place, so that a large table is not copied again.
             np.subtract(table.values[rows], self.mean[series], out=levels[rows])
             levels[rows] *= self.gain[series]
         levels[np.isnan(levels)] = 0
         return levels
+
+
+class _ChannelScaling(NamedTuple):
+    mean: np.ndarray  # (series,)
+    gain: np.ndarray  # (series,)
+    per_series: bool
+
+
+def _fit_channel(values: pd.Series, series: np.ndarray, is_target: bool) -> _ChannelScaling:
+    """Scale one channel, given its training values and the series that each belongs to."""
+    by_series = values.groupby(series)
+    # Rounding can give a constant series a tiny spread, so the extremes tell whether it varies.
+    varies = by_series.max() > by_series.min()
+    spreads = by_series.std(ddof=0).where(varies).to_numpy()
+    known_spreads = spreads[~np.isnan(spreads)]
+    spreads_differ = (
+        len(known_spreads) > 1 and known_spreads.max() > _SPREAD_RATIO * known_spreads.min()
+    )
+
+    if is_target or spreads_differ:
+        # A series with no mean or no spread of its own borrows them from the others.
+        means = by_series.mean().fillna(values.mean()).to_numpy()
+        usual_spread = float(np.median(known_spreads)) if len(known_spreads) else 1
+        gains = 1 / np.nan_to_num(spreads, nan=usual_spread)
+        return _ChannelScaling(means, gains, per_series=True)
+
+    n_series = len(spreads)
+    gain = 1 / values.std(ddof=0) if values.nunique() > 1 else 0
+    return _ChannelScaling(
+        np.full(n_series, values.mean()), np.full(n_series, gain), per_series=False
+    )

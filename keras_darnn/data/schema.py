@@ -16,6 +16,11 @@ from keras_darnn.data.scaling import Scaling
 from keras_darnn.data.table import Table, build_table, last_of_each
 from keras_darnn.data.windows import Geometry, Windows
 
+# A later frame is on another clock if its spacings, in training steps, are beyond these.
+_TOO_DENSE = 0.6  # For the median.
+_TOO_SPARSE = 1.5  # For the smallest, since absent rows alone can raise the median.
+_SPACINGS_TO_JUDGE_BY = 3  # Fewer could all be gaps.
+
 
 @dataclass(frozen=True)
 class Request:
@@ -33,6 +38,8 @@ class Request:
 
 @dataclass(frozen=True)
 class Schema:
+    """How a frame becomes windows: the request, and what the training rows showed."""
+
     request: Request
     columns: Sequence[Column]
     clock: Clock
@@ -47,25 +54,33 @@ class Schema:
         notes: Notes,
         longest_window: int = 1,
     ) -> tuple[Self, Windows, Windows]:
-        """Learn from the training rows. Return the schema, and training and validation windows."""
+        """Learn from the training rows. Return the schema, and training and validation windows.
+
+        Validation keeps to the origins that a window of `longest_window` rows has too, so that
+        forecasters with different windows are scored on the same forecasts.
+        """
         rows = sort_rows(frame, request.time, request.series)
         keys = (request.time, request.series)
         roles = resolve_roles(frame, request.targets, request.drivers, request.known, keys)
-        cut = _training_rows(rows, request.targets, validation)
-        columns = infer_columns(rows, roles, rows.position < cut[rows.series], notes)
+        n_training_rows = _count_training_rows(rows, request.targets, validation)
+        columns = infer_columns(rows, roles, rows.position < n_training_rows[rows.series], notes)
         clock = Clock.infer(rows.times, rows.follows)
+
         table = build_table(rows, columns, clock, request.max_gap, notes)
-        is_training = table.position < cut[table.series]
+        is_training = table.position < n_training_rows[table.series]
         schema = cls(request, columns, clock, Scaling.fit(table, is_training))
         for name, gain in zip(schema.channel_columns, schema.scaling.gain[0], strict=True):
             if gain == 0:
                 notes.add("left out columns that are constant in the training rows", name)
 
+        # A window whose forecast steps lie on both sides of the split belongs to neither.
         windows = schema._windows(table, notes).labelled()
-        training = windows[is_training[windows.origins + request.horizon]]
+        ends_in_training = is_training[windows.origins + request.horizon]
+        starts_after_training = ~is_training[windows.origins + 1]
         longest_window = max(longest_window, request.window)
-        shared = np.isin(windows.origins, table.origins(longest_window, request.horizon))
-        held_out = windows[shared & ~is_training[windows.origins + 1]]
+        fits_longest = np.isin(windows.origins, table.origins(longest_window, request.horizon))
+        training = windows[ends_in_training]
+        held_out = windows[starts_after_training & fits_longest]
         if len(training) < 2 or len(held_out) < 1:
             raise ValueError(
                 f"Too few rows: {len(frame)} rows give {len(training)} training and "
@@ -76,15 +91,18 @@ class Schema:
         return schema, training, held_out
 
     def names(self, role: Role) -> list[Hashable]:
+        """The names of the columns that have this role."""
         return [column.name for column in self.columns if column.role == role]
 
     @property
     def geometry(self) -> Geometry:
-        widths = (
-            sum(column.width for column in self.columns if column.role == role)
-            for role in ("target", "driver", "known")
+        return Geometry(
+            window=self.request.window,
+            horizon=self.request.horizon,
+            targets=self._width("target"),
+            drivers=self._width("driver"),
+            known=self._width("known"),
         )
-        return Geometry(self.request.window, self.request.horizon, *widths)
 
     @property
     def channel_columns(self) -> list[Hashable]:
@@ -92,25 +110,24 @@ class Schema:
         return [column.name for column in self.columns for _ in range(column.width)]
 
     def sort(self, frame: pd.DataFrame) -> Rows:
+        """Sort a frame, and check that its times are like those of training."""
         has_dates = self.clock.unit != "number"
-        rows = sort_rows(frame, self.request.time, self.request.series, timed=has_dates)
+        rows = sort_rows(frame, self.request.time, self.request.series, index_has_times=has_dates)
         if isinstance(rows.times, pd.DatetimeIndex) != has_dates:
             raise ValueError(
                 f"Column {self.request.time!r} held {'times' if has_dates else 'numbers'} in "
                 f"training, and must again. Received {rows.times.dtype} values."
             )
-        steps = self.clock.steps_between(rows.times)[rows.follows]
-        if len(steps) > 2 and (np.median(steps) < 0.6 or steps.min() > 1.5):
-            raise ValueError(
-                f"The frame's rows are typically {np.median(steps):.3g} of the training steps "
-                "apart, and must be 1. Resample it to the spacing of the training frame."
-            )
+        _check_spacing(rows, self.clock)
         return rows
 
     def read(self, rows: Rows, notes: Notes) -> Windows:
         """Every window whose forecast steps lie within `rows`."""
         table = build_table(rows, self.columns, self.clock, self.request.max_gap, notes)
         return self._windows(table, notes)
+
+    def _width(self, role: Role) -> int:
+        return sum(column.width for column in self.columns if column.role == role)
 
     def _windows(self, table: Table, notes: Notes) -> Windows:
         scaling = self.scaling.for_table(table, notes)
@@ -120,13 +137,15 @@ class Schema:
 
 def starting_at(windows: Windows, start: Any) -> Windows:
     """The windows whose steps all lie at or after `start`, a time or a row position."""
-    table, first_steps = windows.table, windows.origins + 1
+    table = windows.table
+    first_forecast_rows = windows.origins + 1
     if isinstance(start, numbers.Integral):
-        lengths = table.position[last_of_each(table.series, np.ones(len(table.series), bool))] + 1
-        offset = lengths[table.series[first_steps]] if int(start) < 0 else 0
-        chosen = table.position[first_steps] >= offset + int(start)
+        positions = table.position[first_forecast_rows]
+        if int(start) < 0:  # Count from the end of each series.
+            positions = positions - _series_lengths(table)[table.series[first_forecast_rows]]
+        chosen = positions >= int(start)
     else:
-        chosen = np.asarray(table.times[first_steps] >= _as_time(start, table.times))
+        chosen = np.asarray(table.times[first_forecast_rows] >= _as_time(start, table.times))
     if not chosen.any():
         geometry = windows.geometry
         raise ValueError(
@@ -137,38 +156,67 @@ def starting_at(windows: Windows, start: Any) -> Windows:
     return windows[chosen]
 
 
+def _check_spacing(rows: Rows, clock: Clock) -> None:
+    spacings = clock.steps_between(rows.times)[rows.follows]
+    if len(spacings) < _SPACINGS_TO_JUDGE_BY:
+        return
+    median = np.median(spacings)
+    if median < _TOO_DENSE or spacings.min() > _TOO_SPARSE:
+        raise ValueError(
+            f"The frame's rows are typically {median:.3g} of the training steps "
+            "apart, and must be 1. Resample it to the spacing of the training frame."
+        )
+
+
+def _series_lengths(table: Table) -> np.ndarray:
+    """How many rows each series has in the frame."""
+    every_row = np.ones(len(table.series), bool)
+    return table.position[last_of_each(table.series, every_row)] + 1
+
+
 def _as_time(start: Any, times: pd.Index) -> Any:
+    """Return `start` in a form that compares with `times`."""
     if not isinstance(times, pd.DatetimeIndex):
         if isinstance(start, numbers.Real):
             return start
         raise ValueError(
             f"The frame has no dates, so `start` must be a row position. Received: {start!r}"
         )
-    try:
-        time = pd.Timestamp(str(start)) if not isinstance(start, numbers.Real) else None
-    except ValueError:
-        time = None
-    if time is None or pd.isna(time):
+    time = _parse_timestamp(start)
+    if time is None:
         raise ValueError(f"`start` must be a row position or a time. Received: {start!r}")
-    return time.tz_localize(times.tz) if time.tz is None or times.tz is None else time
+    if time.tz is not None and times.tz is not None:
+        return time
+    # Where either has no zone, `start` means that time on the frame's own wall clock.
+    return time.tz_localize(times.tz)
 
 
-def _training_rows(rows: Rows, targets: Sequence[Hashable], validation: Any) -> np.ndarray:
+def _parse_timestamp(start: Any) -> pd.Timestamp | None:
+    if isinstance(start, numbers.Real):
+        return None
+    try:
+        time = pd.Timestamp(str(start))
+    except ValueError:
+        return None
+    return None if pd.isna(time) else time
+
+
+def _count_training_rows(rows: Rows, targets: Sequence[Hashable], validation: Any) -> np.ndarray:
     """How many of each series' rows are for training. Rows after its last label do not count."""
-    observed = np.any([lookup(rows.frame, name).notna() for name in targets], axis=0)[rows.order]
-    last = last_of_each(rows.series, observed)
-    lengths = np.where(last < 0, 0, rows.position[last] + 1)
+    has_label = np.any([lookup(rows.frame, name).notna() for name in targets], axis=0)
+    last_label = last_of_each(rows.series, has_label[rows.order])
+    lengths = np.where(last_label < 0, 0, rows.position[last_label] + 1)
     if isinstance(validation, numbers.Integral) and int(validation) > 0:
-        cut = lengths - int(validation)
+        n_training = lengths - int(validation)
     elif isinstance(validation, numbers.Real) and 0 < float(validation) < 1:
-        cut = lengths - np.rint(lengths * float(validation)).astype(int)
+        n_training = lengths - np.rint(lengths * float(validation)).astype(int)
     else:
         raise ValueError(
             "`validation` must be a fraction between 0 and 1, or a positive number of rows. "
             f"Received: {validation!r}"
         )
-    if lengths.any() and cut.max() < 1:
+    if lengths.any() and n_training.max() < 1:
         raise ValueError(
             f"Too few rows: validation={validation} leaves none of {lengths.max()} for training."
         )
-    return cut
+    return n_training

@@ -11,108 +11,165 @@ from keras_darnn.data.columns import Column
 from keras_darnn.data.notes import Notes
 from keras_darnn.data.rows import Rows
 
+# A row further than this many steps from a whole step is worth a note. Less is jitter.
+_JITTER = 0.25
+
 
 @dataclass(frozen=True)
 class Table:
-    """Every series, one after another, with a row added for each step of a short gap."""
+    """Every series, one after another, with a row added for each absent step of a short gap."""
 
     values: np.ndarray  # (rows, channels), filled from the past; NaN only where there is none
     labels: np.ndarray  # (rows, targets), as observed
     times: pd.Index
     series: np.ndarray  # each row's position in `series_names`
     series_names: pd.Index
-    position: np.ndarray  # each row's position among the caller's rows of its series
+    position: np.ndarray  # each row's position among the frame's rows of its series
     stretch: np.ndarray  # a number that changes at every new series and after every long gap
 
     @property
     def observed(self) -> np.ndarray:
-        """Whether each row has a value for any target."""
-        return ~np.isnan(self.labels).all(axis=1)
+        """Whether each row has a label for any target."""
+        return _has_label(self.labels)
 
     def origins(self, window: int, horizon: int) -> np.ndarray:
         """The observed rows with `window` rows up to them and `horizon` after, in one stretch."""
-        rows = np.arange(window - 1, len(self.values) - horizon)
-        whole = self.stretch[rows - window + 1] == self.stretch[rows + horizon]
-        return rows[whole & self.observed[rows]]
+        candidates = np.arange(window - 1, len(self.values) - horizon)
+        first_rows, last_rows = candidates - window + 1, candidates + horizon
+        in_one_stretch = self.stretch[first_rows] == self.stretch[last_rows]
+        return candidates[in_one_stretch & self.observed[candidates]]
+
+
+class _Layout:
+    """Where the frame's rows go in the table, once rows are added for the absent steps."""
+
+    def __init__(self, rows: Rows, n_added: np.ndarray) -> None:
+        self.rows = rows
+        self.n_added = n_added  # after each of the frame's rows
+        frame_rows = np.arange(len(n_added))
+        # For each of the table's rows, the frame's row at or before it.
+        self.frame_row = np.repeat(frame_rows, n_added + 1)
+        # For each of the frame's rows, its place in the table.
+        self.table_row = np.searchsorted(self.frame_row, frame_rows)
+        self.series = rows.series[self.frame_row]
+        self.starts_series = np.append(True, self.series[1:] != self.series[:-1])
+
+    def __len__(self) -> int:
+        return len(self.frame_row)
+
+    def channels_of(self, column: Column, notes: Notes) -> np.ndarray:
+        """The column as `(rows, width)` values, with NaN in the added rows."""
+        channels = np.full((len(self), column.width), np.nan)
+        channels[self.table_row] = column.encode(self.rows.column(column.name), notes)
+        return channels
+
+    def times(self, clock: Clock) -> pd.Index:
+        """The time of each of the table's rows."""
+        times = self.rows.times
+        table_rows = [self.table_row]
+        # One pass adds the first absent step of every gap, the next the second, and so on.
+        for step in range(1, self.n_added.max() + 1):
+            before_gap = self.n_added >= step
+            times = times.append(clock.shift(self.rows.times[before_gap], step))
+            table_rows.append(self.table_row[before_gap] + step)
+        return times[np.argsort(np.concatenate(table_rows))]
 
 
 def build_table(
     rows: Rows, columns: Sequence[Column], clock: Clock, max_gap: int, notes: Notes
 ) -> Table:
     """Lay `rows` on the clock's steps. A gap of more than `max_gap` steps ends a stretch."""
-    absent = _absent_steps(rows, clock, notes)
-    added = np.where(absent <= max_gap, absent, 0).astype(np.intp)
-    if added.any():
-        notes.add("filled absent rows from the past", count=added.sum())
-    source = np.repeat(np.arange(len(added)), added + 1)  # the caller's row at or before each row
-    slots = np.searchsorted(source, np.arange(len(added)))  # where each of the caller's rows goes
-    series = rows.series[source]
-    is_first = np.append(True, series[1:] != series[:-1])
+    n_absent = _absent_steps(rows, clock, notes)
+    n_added = np.where(n_absent <= max_gap, n_absent, 0).astype(np.intp)
+    if n_added.any():
+        notes.add("filled absent rows from the past", count=n_added.sum())
+    layout = _Layout(rows, n_added)
 
-    def laid_out(column: Column) -> np.ndarray:
-        block = np.full((len(source), column.width), np.nan)
-        block[slots] = column.encode(rows.column(column.name), notes)
-        return block
+    targets = [column for column in columns if column.role == "target"]
+    labels = np.hstack([layout.channels_of(column, notes) for column in targets])
+    observed = _has_label(labels)
+    values = _filled_values(layout, columns, observed, notes)
 
-    labels = np.hstack([laid_out(column) for column in columns if column.role == "target"])
-    observed = ~np.isnan(labels).all(axis=1)
-    # Rows after a series' last label are there to be forecast, so their blanks go unremarked.
-    remarked = slots[slots <= last_of_each(series, observed)[rows.series]]
+    # A new series cuts the rows off from those before, and so does a long run of absent steps.
+    after_cut = layout.starts_series.copy()
+    after_cut[layout.table_row[1:]] |= n_absent[:-1] > max_gap
+    stretch = _number_stretches(after_cut, observed, max_gap)
+    long_gaps = (np.diff(stretch[observed]) > 0) & (np.diff(layout.series[observed]) == 0)
+    if long_gaps.any():
+        notes.add(
+            f"left out the windows across gaps of over {max_gap} steps", count=long_gaps.sum()
+        )
 
-    values, channel = np.empty((len(source), sum(column.width for column in columns))), 0
-    for column in columns:
-        block = laid_out(column)
-        present = ~np.isnan(block[:, 0])
-        if missing := int(np.count_nonzero(~present[remarked])):
-            proviso = ", but not as labels" if column.role == "target" else ""
-            notes.add(f"filled missing values from the past{proviso}", column.name, missing)
-        values[:, channel : channel + column.width] = block[_last_true(present | is_first)]
-        channel += column.width
-
-    breaks = is_first.copy()
-    breaks[slots[1:]] |= absent[:-1] > max_gap
-    stretch = _stretches(breaks, observed, max_gap)
-    gaps = (np.diff(stretch[observed]) > 0) & (np.diff(series[observed]) == 0)
-    if gaps.any():
-        notes.add(f"left out the windows across gaps of over {max_gap} steps", count=gaps.sum())
-
-    times = _with_added_times(rows.times, added, slots, clock)
-    return Table(values, labels, times, series, rows.series_names, rows.position[source], stretch)
+    return Table(
+        values=values,
+        labels=labels,
+        times=layout.times(clock),
+        series=layout.series,
+        series_names=rows.series_names,
+        position=rows.position[layout.frame_row],
+        stretch=stretch,
+    )
 
 
 def last_of_each(series: np.ndarray, flags: np.ndarray) -> np.ndarray:
-    """The last flagged row of each series, or -1."""
-    last = np.full(series[-1] + 1, -1)
+    """The last flagged row of each series, or -1. `series` is sorted."""
+    n_series = series[-1] + 1
+    last = np.full(n_series, -1)
     np.maximum.at(last, series[flags], np.flatnonzero(flags))
     return last
+
+
+def _has_label(labels: np.ndarray) -> np.ndarray:
+    return ~np.isnan(labels).all(axis=1)
 
 
 def _absent_steps(rows: Rows, clock: Clock, notes: Notes) -> np.ndarray:
     """How many steps are absent after each row."""
     distance = np.where(rows.follows, clock.steps_between(rows.times), 1)
-    steps = np.maximum(np.rint(distance), 1)
-    if (uneven := np.abs(distance - steps) > 0.25).any():
-        notes.add("rounded unevenly spaced rows to whole steps", count=int(uneven.sum()))
-    return np.append(steps - 1, 0)
+    whole_steps = np.maximum(np.rint(distance), 1)
+    is_uneven = np.abs(distance - whole_steps) > _JITTER
+    if is_uneven.any():
+        notes.add("rounded unevenly spaced rows to whole steps", count=int(is_uneven.sum()))
+    return np.append(whole_steps - 1, 0)
 
 
-def _stretches(breaks: np.ndarray, observed: np.ndarray, max_gap: int) -> np.ndarray:
-    """Number the stretches. A long run of missing targets is as much a gap as absent rows are."""
-    last = _last_true(observed | breaks)[:-1]
-    is_stale = (np.arange(len(last)) - last > max_gap) | ~observed[last]
-    return np.cumsum(breaks | np.append(False, observed[1:] & is_stale))
+def _filled_values(
+    layout: _Layout, columns: Sequence[Column], observed: np.ndarray, notes: Notes
+) -> np.ndarray:
+    """All channels, with each missing value replaced by the last one before it in its series."""
+    # Rows after a series' last label are there to be forecast, so their blanks need no note.
+    last_label = last_of_each(layout.series, observed)[layout.rows.series]
+    should_be_complete = layout.table_row[layout.table_row <= last_label]
+
+    values = np.empty((len(layout), sum(column.width for column in columns)))
+    first_channel = 0
+    for column in columns:
+        channels = layout.channels_of(column, notes)
+        is_present = ~np.isnan(channels[:, 0])
+        n_missing = int(np.count_nonzero(~is_present[should_be_complete]))
+        if n_missing:
+            proviso = ", but not as labels" if column.role == "target" else ""
+            notes.add(f"filled missing values from the past{proviso}", column.name, n_missing)
+        # A series' first row stops the search, so that no value comes from another series.
+        source_rows = _latest_flagged(is_present | layout.starts_series)
+        values[:, first_channel : first_channel + column.width] = channels[source_rows]
+        first_channel += column.width
+    return values
 
 
-def _last_true(flags: np.ndarray) -> np.ndarray:
+def _number_stretches(after_cut: np.ndarray, observed: np.ndarray, max_gap: int) -> np.ndarray:
+    """Number the stretches. One starts after each cut, and at a label with no recent one before.
+
+    So a long run of missing targets is as much a gap as absent rows are.
+    """
+    # For each row but the first: the nearest row before it that has a label or follows a cut.
+    previous = _latest_flagged(observed | after_cut)[:-1]
+    rows_between = np.arange(len(previous)) - previous
+    has_recent_label = observed[previous] & (rows_between <= max_gap)
+    resumes = np.append(False, observed[1:] & ~has_recent_label)
+    return np.cumsum(after_cut | resumes)
+
+
+def _latest_flagged(flags: np.ndarray) -> np.ndarray:
+    """For each row, the nearest flagged row at or before it."""
     return np.maximum.accumulate(np.where(flags, np.arange(len(flags)), 0))
-
-
-def _with_added_times(
-    times: pd.Index, added: np.ndarray, slots: np.ndarray, clock: Clock
-) -> pd.Index:
-    places = [slots]
-    before_gaps = times
-    for step in range(1, added.max() + 1):
-        times = times.append(clock.shift(before_gaps[added >= step], step))
-        places.append(slots[added >= step] + step)
-    return times[np.argsort(np.concatenate(places))]
