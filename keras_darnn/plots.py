@@ -1,6 +1,7 @@
 """Pictures of forecasts, attention, importance and training. Each function returns its figure."""
 
 import functools
+import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, ParamSpec
 
@@ -11,9 +12,12 @@ from keras_darnn._extras import require
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.axis import Axis
     from matplotlib.figure import Figure
 
+# More bars or ticks than these cannot be read.
 _MOST_COLUMNS = 25
+_MOST_TICKS = 12
 _BLUE, _ORANGE = "#1f6fb2", "#e08a1e"
 _STYLE = {
     "text.parse_math": False,  # a "$" in a user's column name starts no formula
@@ -28,6 +32,8 @@ P = ParamSpec("P")
 
 
 def _styled(draw: Callable[P, "Figure"]) -> Callable[P, "Figure"]:
+    """Draw in the package's style, and leave the user's own settings as they were."""
+
     @functools.wraps(draw)
     def styled(*args: P.args, **kwargs: P.kwargs) -> "Figure":
         with _pyplot().rc_context(_STYLE):
@@ -44,30 +50,37 @@ def _pyplot() -> Any:
 def plot_forecast(trace: pd.DataFrame) -> "Figure":
     """Draw one step, target and series of a backtest that has a column `last` for the baseline."""
     figure, axes = _pyplot().subplots(figsize=(10, 4))
-    times, first = pd.Index(trace["time"]), trace.iloc[0]
+    times = pd.Index(trace["time"])
     if isinstance(times, pd.DatetimeIndex):
-        times = times.tz_localize(None)
-    if len(bands := [name for name in trace.columns if name.startswith("q")]) > 1:
-        low, high = bands[0], bands[-1]
+        times = times.tz_localize(None)  # Matplotlib would show them in UTC.
+
+    quantile_columns = [name for name in trace.columns if name.startswith("q")]
+    if len(quantile_columns) > 1:
+        low, high = quantile_columns[0], quantile_columns[-1]
         axes.fill_between(
             times, trace[low], trace[high], color=_BLUE, alpha=0.2, lw=0, label=f"{low} to {high}"
         )
     axes.plot(times, trace["actual"], color="black", lw=1.4, label="actual")
-    for column, name, color, dash in (
-        ("forecast", "forecast", _BLUE, "-"),
-        ("last", "last value", _ORANGE, "--"),
-    ):
-        rmse = np.sqrt(((trace[column] - trace["actual"]) ** 2).mean())
-        axes.plot(
-            times, trace[column], dash, color=color, lw=1.1, label=f"{name} (RMSE {rmse:.3g})"
-        )
-    where = f" in {first['series']}" if "series" in trace else ""
-    axes.set_title(
-        f"{first['target']}{where}, {first['step']} step{'s' * int(first['step'] > 1)} ahead"
-    )
-    axes.set_ylabel(str(first["target"]))
+
+    def draw_with_rmse(forecast: pd.Series, name: str, line_style: str, color: str) -> None:
+        rmse = np.sqrt(((forecast - trace["actual"]) ** 2).mean())
+        label = f"{name} (RMSE {rmse:.3g})"
+        axes.plot(times, forecast, line_style, color=color, lw=1.1, label=label)
+
+    draw_with_rmse(trace["forecast"], "forecast", "-", _BLUE)
+    draw_with_rmse(trace["last"], "last value", "--", _ORANGE)
+
+    first_row = trace.iloc[0]
+    axes.set_title(_forecast_title(first_row))
+    axes.set_ylabel(str(first_row["target"]))
     figure.legend(loc="outside lower center", ncols=4)
     return figure
+
+
+def _forecast_title(row: pd.Series) -> str:
+    in_series = f" in {row['series']}" if "series" in row else ""
+    steps = "steps" if row["step"] > 1 else "step"
+    return f"{row['target']}{in_series}, {row['step']} {steps} ahead"
 
 
 @_styled
@@ -76,20 +89,20 @@ def plot_explanation(
 ) -> "Figure":
     """Draw the most important columns, their input attention, and the temporal attention."""
     top = importance.head(_MOST_COLUMNS)
-    figure, (bars, first, second) = _pyplot().subplots(
-        1, 3, figsize=(14, max(4, 1.5 + 0.22 * len(top)))
-    )
-    rows = np.arange(len(top))
-    bars.barh(rows, top, color=_BLUE)
-    bars.set_yticks(rows, [str(name) for name in top.index])
-    bars.set_ylim(len(top) - 0.5, -0.5)
-    shown = f" (top {len(top)} of {len(importance)})" if len(top) < len(importance) else ""
-    bars.set(title=f"Importance{shown}", xlabel="rise in RMSE when shuffled")
+    height = max(4, 1.5 + 0.22 * len(top))  # In inches: the margins, and a line for each column.
+    figure, (bar_axes, input_axes, temporal_axes) = _pyplot().subplots(1, 3, figsize=(14, height))
 
-    _heat_map(first, input_attention[top.index].T, every_row=True)
-    first.set(title="Input attention", xlabel="lag")
-    _heat_map(second, temporal_attention, every_row=False)
-    second.set(
+    positions = np.arange(len(top))
+    bar_axes.barh(positions, top, color=_BLUE)
+    bar_axes.set_yticks(positions, [str(name) for name in top.index])
+    bar_axes.set_ylim(len(top) - 0.5, -0.5)  # The first on top, in line with the heat map's rows.
+    shown = f" (top {len(top)} of {len(importance)})" if len(top) < len(importance) else ""
+    bar_axes.set(title=f"Importance{shown}", xlabel="rise in RMSE when shuffled")
+
+    _heat_map(input_axes, input_attention[top.index].T, most_row_ticks=len(top))
+    input_axes.set(title="Input attention", xlabel="lag")
+    _heat_map(temporal_axes, temporal_attention, most_row_ticks=_MOST_TICKS)
+    temporal_axes.set(
         title="Temporal attention",
         xlabel="lag of the encoder's state",
         ylabel="lag read by the decoder",
@@ -97,17 +110,19 @@ def plot_explanation(
     return figure
 
 
-def _heat_map(axes: "Axes", weights: pd.DataFrame, every_row: bool) -> None:
+def _heat_map(axes: "Axes", weights: pd.DataFrame, most_row_ticks: int) -> None:
     # From zero, so that attention that barely varies looks as flat as it is.
     image = axes.imshow(weights, aspect="auto", cmap="Blues", vmin=0, interpolation="nearest")
     axes.figure.colorbar(image, ax=axes)
-    for axis, labels, every in (
-        (axes.xaxis, weights.columns, False),
-        (axes.yaxis, weights.index, every_row),
-    ):
-        stride = 1 if every else -(-len(labels) // 12)
-        ticks = np.arange(len(labels))[::-stride][::-1]
-        axis.set_ticks(ticks, [str(label) for label in labels[ticks]])
+    _set_ticks(axes.xaxis, weights.columns, _MOST_TICKS)
+    _set_ticks(axes.yaxis, weights.index, most_row_ticks)
+
+
+def _set_ticks(axis: "Axis", labels: pd.Index, most: int) -> None:
+    """Show up to `most` evenly spaced labels, always with the last: the most recent lag."""
+    stride = math.ceil(len(labels) / most)
+    ticks = sorted(range(len(labels) - 1, -1, -stride))
+    axis.set_ticks(ticks, [str(label) for label in labels[ticks]])
 
 
 @_styled
@@ -117,7 +132,8 @@ def plot_history(history: Mapping[str, Sequence[float]]) -> "Figure":
     epochs = np.arange(1, len(history["mse"]) + 1)
     axes.plot(epochs, history["mse"], ".-", color=_ORANGE, label="training")
     axes.plot(epochs, history["val_mse"], ".-", color=_BLUE, label="validation")
-    axes.axvline(epochs[np.argmin(history["val_mse"])], color="grey", ls=":", label="best epoch")
+    best_epoch = epochs[np.argmin(history["val_mse"])]
+    axes.axvline(best_epoch, color="grey", ls=":", label="best epoch")
     axes.set(title="Learning curve", xlabel="epoch", ylabel="mean squared error (scaled)", ylim=0)
     axes.xaxis.get_major_locator().set_params(integer=True)
     axes.legend()

@@ -18,6 +18,7 @@ SHA256 = {
     "NEW-DATA-1.T15.txt": "bd5a4c4f1f6a0652258179c9963fb5c90885eedee4a981617898c18d6b5c4541",
     "NEW-DATA-2.T15.txt": "1c008643381903a51557a0599cbd7706ae71b07f2d449d165b17f13b6e12a97e",
 }
+_TIMEOUT_SECONDS = 30
 
 SML2010_TARGET = "4:Temperature_Habitacion_Sensor"
 # The paper counts 16 drivers without naming them. These are inferred from that count.
@@ -50,36 +51,43 @@ def load_sml2010(folder: str | os.PathLike[str] | None = None, *, url: str = URL
             downloaded, checked and kept there.
         url: The archive to download.
     """
-    cache = Path(os.environ.get("KERAS_HOME", "~/.keras")) / "datasets"
-    root = Path(folder or os.environ.get("KERAS_DARNN_DATA") or cache).expanduser()
-    home = root if _has_files(root) else root / "sml2010"
+    home = _locate(folder)
     if not _has_files(home):
         _download(url, home)
     for name in SHA256:
-        _check(name, (home / name).read_bytes(), f"Delete {home / name} to have it fetched again.")
+        path = home / name
+        _check_digest(name, path.read_bytes(), f"Delete {path} to have it fetched again.")
     return pd.concat(read_table(home / name, dayfirst=True) for name in SHA256)
+
+
+def _locate(folder: str | os.PathLike[str] | None) -> Path:
+    """The folder that holds the files, or that is to receive them."""
+    cache = Path(os.environ.get("KERAS_HOME", "~/.keras")) / "datasets"
+    root = Path(folder or os.environ.get("KERAS_DARNN_DATA") or cache).expanduser()
+    return root if _has_files(root) else root / "sml2010"
 
 
 def _has_files(folder: Path) -> bool:
     return all((folder / name).is_file() for name in SHA256)
 
 
-def _check(name: str, content: bytes, advice: str) -> None:
-    if (digest := hashlib.sha256(content).hexdigest()) != SHA256[name]:
+def _check_digest(name: str, content: bytes, advice: str) -> None:
+    digest = hashlib.sha256(content).hexdigest()
+    if digest != SHA256[name]:
         raise OSError(f"{name} should have SHA-256 {SHA256[name]}, but has {digest}. {advice}")
 
 
 def _download(url: str, folder: Path) -> None:
     advice = f"Fetch {url} and put {' and '.join(SHA256)} from it in {folder}."
     try:
-        with urllib.request.urlopen(url, timeout=30) as response:
+        with urllib.request.urlopen(url, timeout=_TIMEOUT_SECONDS) as response:
             files = _unzip(response.read())
     except (OSError, http.client.HTTPException, zipfile.BadZipFile) as error:
         raise OSError(f"Could not download SML2010 ({error}). {advice}") from error
     for name in SHA256:
         if name not in files:
             raise OSError(f"The download holds no {name}. {advice}")
-        _check(name, files[name], advice)
+        _check_digest(name, files[name], advice)
     folder.mkdir(parents=True, exist_ok=True)
     for name in SHA256:
         with replacing(folder / name) as temporary:
@@ -92,5 +100,8 @@ def _unzip(content: bytes) -> dict[str, bytes]:
     with zipfile.ZipFile(io.BytesIO(content)) as archive:
         for name in archive.namelist():
             member = archive.read(name)
-            files |= _unzip(member) if name.endswith(".zip") else {Path(name).name: member}
+            if name.endswith(".zip"):
+                files |= _unzip(member)
+            else:
+                files[Path(name).name] = member
     return files
