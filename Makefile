@@ -15,11 +15,14 @@ demo: $(VENV)/.demo
 # Two test processes with one thread each get through more than they do sharing both cores.
 test: export TF_NUM_INTRAOP_THREADS = 1
 test: export OPENBLAS_NUM_THREADS = 1
+# The tests' models are tiny, so optimizing their code costs more than it saves.
+test: export TF_ENABLE_ONEDNN_OPTS = 0
+test: export XLA_FLAGS = --xla_backend_optimization_level=0
 test: $(VENV)/.dev
-	$(BIN)/python -m pytest -n 2 --dist loadfile
+	$(BIN)/python -m pytest -n 2 --dist worksteal
 
-# Clean installs, several devices or processes, and the demo. The installs need a package index.
-test-slow: $(VENV)/.dev
+# Clean installs, several devices or processes, other backends and the examples.
+test-slow: $(VENV)/.torch
 	$(BIN)/python -m pytest -m slow
 
 test-colab:
@@ -42,4 +45,8 @@ $(VENV)/.demo: setup.cfg | $(BIN)/python
 
 $(VENV)/.dev: setup.cfg | $(BIN)/python
 	$(BIN)/python -m pip install --editable ".[dev]" $(PINS)
+	touch $@
+
+$(VENV)/.torch: $(VENV)/.dev
+	$(BIN)/python -m pip install torch==2.13.0
 	touch $@

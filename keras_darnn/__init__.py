@@ -14,8 +14,14 @@ if not sys.argv or Path(sys.argv[0]).name not in ("keras-darnn", "keras-darnn.ex
     from keras_darnn.data.notes import DataWarning
     from keras_darnn.forecasting.explanation import Explanation
     from keras_darnn.forecasting.forecaster import Forecaster
-    from keras_darnn.forecasting.network import AttentionGate, Mimic, Stationary
-    from keras_darnn.layers import DARNNLayer, InputAttention, TemporalAttention
+    from keras_darnn.layers import (
+        AttentionGate,
+        DARNNLayer,
+        InputAttention,
+        Mimic,
+        Stationary,
+        TemporalAttention,
+    )
     from keras_darnn.model import DARNN, make_windows
     from keras_darnn.reading import read_table
 

@@ -1,5 +1,6 @@
 """The paper's model and its training set-up."""
 
+from collections.abc import Callable
 from typing import Any, Self
 
 import keras
@@ -9,9 +10,8 @@ from numpy.typing import ArrayLike
 
 from keras_darnn._validation import check_size, resolve_history_steps
 from keras_darnn.layers import DARNNLayer
-from keras_darnn.layers.loop import Tensor
-from keras_darnn.layers.scoring import full_precision
-from keras_darnn.pace import PacedModel
+from keras_darnn.layers.core.parts import describe_parts, restore_parts
+from keras_darnn.layers.core.tensors import Tensor, full_precision
 
 
 def paper_optimizer(learning_rate: float = 0.001) -> keras.optimizers.Optimizer:
@@ -22,8 +22,42 @@ def paper_optimizer(learning_rate: float = 0.001) -> keras.optimizers.Optimizer:
     return keras.optimizers.Adam(schedule)
 
 
+class AttentionModel(keras.Model):
+    """A functional model around a `DARNNLayer` that is named "darnn" and returns its attention."""
+
+    # A method and not its model, which Keras would count among this model's layers.
+    _predict_attention: Callable[..., Any] | None = None
+
+    @property
+    def darnn(self) -> DARNNLayer:
+        return self.get_layer("darnn")
+
+    def attention(self, x: Any, batch_size: int = 256) -> tuple[np.ndarray, np.ndarray]:
+        """Return input attention `(batch, T, n)` and temporal attention `(batch, S + 1, T)`."""
+        if self._predict_attention is None:
+            self._predict_attention = keras.Model(self.inputs, self.darnn.output[1:]).predict
+        alpha, beta = self._predict_attention(x, batch_size, verbose=0)
+        return alpha, beta
+
+    def stay_uncompiled(self) -> None:
+        """Keep the layers from using XLA, as `use_xla=False` does. Call it before `fit`."""
+        self.darnn.use_xla = False
+
+    def compile(self, *args: Any, **kwargs: Any) -> None:
+        # Programs and saved files may say "auto", which leaves the choice to Keras.
+        if kwargs.get("steps_per_execution") == "auto":
+            del kwargs["steps_per_execution"]
+        super().compile(*args, **kwargs)
+
+    def compile_from_config(self, config: dict[str, Any]) -> None:
+        """Keras leaves this to any model that has its own `compile`."""
+        self.compile(**keras.saving.deserialize_keras_object(config))
+        if self.optimizer is not None:
+            self.optimizer.build(self.trainable_variables)
+
+
 @keras.saving.register_keras_serializable(package="keras_darnn")
-class DARNN(PacedModel):
+class DARNN(AttentionModel):
     """The dual-stage attention recurrent network of Qin et al. (2017), as a functional model.
 
     Args:
@@ -37,7 +71,7 @@ class DARNN(PacedModel):
         name: The model's name.
         trainable: Whether training changes the weights.
         dtype: A dtype or dtype policy. The output is at least float32.
-        **layer_options: Given to `DARNNLayer`, such as `scoring`, `dropout` or `unroll`.
+        **layer_options: Given to `DARNNLayer`, such as `scoring`, `dropout` or `use_xla`.
 
     Input shape:
         `[drivers (batch, window, n_drivers), history (batch, history_steps, n_targets)]`, or a
@@ -69,16 +103,15 @@ class DARNN(PacedModel):
         **layer_options: Any,
     ) -> None:
         history_steps = resolve_history_steps(window, history_steps)
-        n_drivers, n_targets = (
-            check_size("n_drivers", n_drivers),
-            check_size("n_targets", n_targets),
-        )
+        n_drivers = check_size("n_drivers", n_drivers)
+        n_targets = check_size("n_targets", n_targets)
         horizon = None if horizon is None else check_size("horizon", horizon)
         if fixed := {"return_attention", "target_columns"} & layer_options.keys():
             raise ValueError(
                 f"DARNN has two inputs and one output, and takes no {sorted(fixed)}. "
                 "Use `model.attention(...)`, or DARNNLayer in a model of your own."
             )
+        changed_parts = layer_options.pop("parts", {})  # from `get_config`
 
         layer = DARNNLayer(
             encoder_units,
@@ -88,24 +121,31 @@ class DARNN(PacedModel):
             name="darnn",
             **layer_options,
         )
-        exact = full_precision(layer.compute_dtype)
-        drivers = keras.Input((int(window), n_drivers), dtype=exact, name="drivers")
-        history = keras.Input((history_steps, n_targets), dtype=exact, name="history")
+        output_dtype = full_precision(layer.compute_dtype)
+        drivers = keras.Input((int(window), n_drivers), dtype=output_dtype, name="drivers")
+        history = keras.Input((history_steps, n_targets), dtype=output_dtype, name="history")
         summary, _, _ = layer([drivers, history])
         output = keras.layers.Dense(  # v_y and b_v of (22)
             (horizon or 1) * n_targets,
             **layer.weight_options("kernel", "bias"),
-            dtype=exact,
+            dtype=output_dtype,
             name="output",
         )(summary)
         if horizon is not None:
-            output = keras.layers.Reshape((horizon, n_targets), dtype=exact, name="steps")(output)
+            output = keras.layers.Reshape((horizon, n_targets), dtype=output_dtype, name="steps")(
+                output
+            )
 
         super().__init__(inputs=[drivers, history], outputs=output, name=name)
         self.dtype_policy = layer.dtype_policy
         self.trainable = trainable
         self.window, self.n_drivers, self.n_targets = int(window), n_drivers, n_targets
         self.history_steps, self.horizon = history_steps, horizon
+        restore_parts(self, changed_parts)
+
+    def parts(self) -> list[keras.Layer]:
+        """The layers with weights, each of which can be frozen alone."""
+        return [self.darnn, self.get_layer("output")]
 
     def compile(
         self, optimizer: Any = "auto", loss: Any = "mse", *args: Any, **kwargs: Any
@@ -115,9 +155,9 @@ class DARNN(PacedModel):
         The paper's learning rate is a schedule, which `ReduceLROnPlateau` cannot change. To use
         that callback, pass an optimizer with a plain rate, such as `optimizer="adam"`.
         """
-        super().compile(
-            paper_optimizer() if optimizer == "auto" else optimizer, loss, *args, **kwargs
-        )
+        if optimizer == "auto":
+            optimizer = paper_optimizer()
+        super().compile(optimizer, loss, *args, **kwargs)
 
     def compute_loss(
         self, x: Any = None, y: Any = None, y_pred: Any = None, *args: Any, **kwargs: Any
@@ -145,6 +185,7 @@ class DARNN(PacedModel):
             "horizon": self.horizon,
             "name": self.name,
             "trainable": self.trainable,
+            "parts": describe_parts(self),
         }
 
     @classmethod

@@ -9,9 +9,8 @@ import pandas as pd
 
 from keras_darnn._extras import require
 from keras_darnn.data.notes import Notes
-from keras_darnn.data.windows import Windows
-from keras_darnn.forecasting.fitted import Fitted
-from keras_darnn.forecasting.forecaster import Forecaster
+from keras_darnn.forecasting.forecaster import Forecaster, adopt, settings_of
+from keras_darnn.forecasting.training import TrainingRun
 
 if TYPE_CHECKING:
     import keras_tuner
@@ -33,9 +32,7 @@ SPACE: dict[str, list[Any]] = {
 @dataclass(frozen=True)
 class _Trial:
     forecaster: Forecaster
-    fitted: Fitted
-    training: Windows
-    validation: Windows
+    run: TrainingRun
     batch_size: int
 
 
@@ -50,8 +47,8 @@ class DARNNHyperModel(keras_tuner.HyperModel):
         frame: The training and validation rows.
         target: As in `Forecaster`.
         validation: As in `Forecaster.fit`.
-        xla: Lets long trials switch to XLA on TensorFlow and a CPU, as `Forecaster.fit` does. It is
-            faster, but TensorFlow keeps what each trial compiled until the process ends.
+        xla: Lets the layers compile themselves, as in `Forecaster.fit`. It is faster, but
+            TensorFlow keeps what it compiled for each size of layer until the process ends.
         **arguments: Other arguments of `Forecaster`. Any that is given is not searched.
 
     Example:
@@ -69,7 +66,7 @@ class DARNNHyperModel(keras_tuner.HyperModel):
         target: Hashable | Sequence[Hashable],
         *,
         validation: float = 0.1,
-        xla: bool = False,
+        xla: bool = True,
         **arguments: Any,
     ) -> None:
         super().__init__()
@@ -83,31 +80,32 @@ class DARNNHyperModel(keras_tuner.HyperModel):
 
     def build(self, hp: keras_tuner.HyperParameters) -> keras.Model:
         """Window the frame for these hyperparameters, and return the untrained network."""
-
-        def choose(name: str) -> Any:
-            return hp.Choice(name, sorted(SPACE[name]), default=SPACE[name][0])
-
-        searched = {
-            "window": lambda: choose("window"),
-            "units": lambda: (choose("encoder_units"), choose("decoder_units")),
-            "dropout": lambda: choose("dropout"),
-            "learning_rate": lambda: hp.Float(
-                "learning_rate", 3e-4, 1e-2, sampling="log", default=3e-3
-            ),
-        }
-        arguments = {name: pick() for name, pick in searched.items() if name not in self.arguments}
-        forecaster = Forecaster(**arguments, **self.arguments)
+        forecaster = Forecaster(**self._choose_arguments(hp), **self.arguments)
         forecaster.layer_options.setdefault("dtype", self.dtype_policy)
+        if not self.xla:
+            forecaster.layer_options.setdefault("use_xla", False)
+        longest_window = forecaster.window if "window" in self.arguments else _largest(hp, "window")
 
         self._trial = None  # frees the last trial before this one is made
-        longest = forecaster.window if "window" in self.arguments else _largest(hp, "window")
-        parts = forecaster._prepare(self.frame, self.validation, self._notes, longest)
-        self._trial = _Trial(forecaster, *parts, choose("batch_size"))
-        model = self._trial.fitted.model
-        if not self.xla:
-            model.stay_uncompiled()
-        model.optimizer.build(model.trainable_variables)  # so that Hyperband can restore it
-        return model
+        settings = settings_of(forecaster)
+        run = TrainingRun(settings, self.frame, self.validation, self._notes, longest_window)
+        self._trial = _Trial(forecaster, run, _choose(hp, "batch_size"))
+        return run.model
+
+    def _choose_arguments(self, hp: keras_tuner.HyperParameters) -> dict[str, Any]:
+        """This trial's values for the arguments of `Forecaster` that the user left open."""
+        chosen = {}
+        if "window" not in self.arguments:
+            chosen["window"] = _choose(hp, "window")
+        if "units" not in self.arguments:
+            chosen["units"] = _choose(hp, "encoder_units"), _choose(hp, "decoder_units")
+        if "dropout" not in self.arguments:
+            chosen["dropout"] = _choose(hp, "dropout")
+        if "learning_rate" not in self.arguments:
+            chosen["learning_rate"] = hp.Float(
+                "learning_rate", 3e-4, 1e-2, sampling="log", default=3e-3
+            )
+        return chosen
 
     def fit(
         self,
@@ -128,10 +126,10 @@ class DARNNHyperModel(keras_tuner.HyperModel):
         # The tuner's checkpoint would save each epoch. It must hold the weights that were scored.
         checkpoints = [c for c in callbacks if type(c).__name__ == "SaveBestEpoch"]
         others = [c for c in callbacks if c not in checkpoints]
-        options = {"batch_size": trial.batch_size, "epochs": epochs, "callbacks": others} | options
-        trial.forecaster._train(trial.fitted, trial.training, trial.validation, **options)
+        options.setdefault("batch_size", trial.batch_size)
+        trial.run.train(epochs=epochs, callbacks=others, **options)
 
-        score = trial.validation.rmse(trial.fitted.forecast_all(trial.validation))
+        score = trial.run.validation_rmse()
         for checkpoint in checkpoints:
             checkpoint.set_model(model)
             checkpoint.on_epoch_end(epochs, {checkpoint.objective.name: score})
@@ -143,15 +141,18 @@ class DARNNHyperModel(keras_tuner.HyperModel):
         if not trials:
             raise RuntimeError("No trial has completed. Call `tuner.search` first.")
         trial = self._trial_of(tuner.load_model(trials[0]))
-        trial.forecaster._adopt(trial.fitted, trial.training, trial.validation)
-        return trial.forecaster
+        return adopt(trial.forecaster, trial.run.result())
 
     def _trial_of(self, model: keras.Model) -> _Trial:
-        if self._trial is None or self._trial.fitted.model is not model:
+        if self._trial is None or self._trial.run.model is not model:
             raise ValueError(
                 "Expected the model that this hypermodel built last. Received another."
             )
         return self._trial
+
+
+def _choose(hp: keras_tuner.HyperParameters, name: str) -> Any:
+    return hp.Choice(name, sorted(SPACE[name]), default=SPACE[name][0])
 
 
 def _largest(hp: keras_tuner.HyperParameters, name: str) -> int:

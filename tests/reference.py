@@ -34,9 +34,10 @@ def score(stage, state, candidate):
     return v @ np.tanh(array(stage.W).T @ state + array(stage.U).T @ candidate)
 
 
-def encode(stage, x):
+def encode(stage, x, h=None, s=None):
     window, n = x.shape
-    h = s = np.zeros(stage.units)
+    if h is None:
+        h = s = np.zeros(stage.units)
     bias = 10 * array(stage.bias) if stage.driver_bias else np.zeros(n)
     states, alphas = [], []
     for t in range(window):
@@ -49,8 +50,9 @@ def encode(stage, x):
     return np.array(states), np.array(alphas)
 
 
-def decode(stage, states, history):
-    d = s = np.zeros(stage.units)
+def decode(stage, states, history, d=None, s=None):
+    if d is None:
+        d = s = np.zeros(stage.units)
     betas = []
 
     def attend():

@@ -37,16 +37,30 @@ def built(layer, inputs):
     return enlarge(layer)
 
 
+def as_array(x):
+    is_tensor = keras.ops.is_tensor(x) or isinstance(x, keras.Variable)
+    return np.asarray(keras.ops.convert_to_numpy(x) if is_tensor else x, "float64")
+
+
 def assert_close(actual, expected, tolerance=1e-5):
     for a, b in zip(keras.tree.flatten(actual), keras.tree.flatten(expected), strict=True):
         assert tuple(a.shape) == tuple(b.shape)
         np.testing.assert_allclose(
-            np.asarray(a, "float64"),
-            np.asarray(b, "float64"),
+            as_array(a),
+            as_array(b),
             rtol=0,
             atol=tolerance,
             equal_nan=False,
         )
+
+
+def uses_xla(function, *inputs):
+    """Whether the graph of `function` holds a part that TensorFlow must compile."""
+    import tensorflow as tf
+
+    traced = tf.function(lambda: function(*tf.nest.map_structure(tf.constant, inputs)))
+    library = traced.get_concrete_function().graph.as_graph_def().library
+    return any(each.attr["_XlaMustCompile"].b for each in library.function)
 
 
 def run_python(*arguments, code=None, cwd=None, check=True, **environment):

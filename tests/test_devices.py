@@ -12,25 +12,35 @@ from keras_darnn import DARNN, Forecaster
 # `sys.modules["tensorflow"] = None` will not do: Keras 3.13 takes the key for an import.
 WITHOUT_TENSORFLOW = """
 import sys
+from importlib.machinery import PathFinder
 
-class Uninstalled:
-    def find_spec(self, name, *_):
-        if name == "tensorflow":
-            raise ModuleNotFoundError(name, name=name)
+class WithoutTensorFlow(PathFinder):
+    @classmethod
+    def find_spec(cls, name, *arguments):
+        return None if name == "tensorflow" else super().find_spec(name, *arguments)
 
-sys.meta_path.insert(0, Uninstalled())
+sys.meta_path[sys.meta_path.index(PathFinder)] = WithoutTensorFlow
 """
 
 TRAINING = """
 import keras, numpy as np
 from support import *
-from keras_darnn import DARNN, Forecaster
+from keras_darnn import DARNN, Forecaster, InputAttention, TemporalAttention
 
-def train_darnn(rows):
-    model = enlarge(DARNN(T, N, encoder_units=M, decoder_units=P), 0.4)
+def train_darnn(rows, use_xla="auto"):
+    model = enlarge(DARNN(T, N, encoder_units=M, decoder_units=P, use_xla=use_xla), 0.4)
     model.compile("sgd")
     x, y = [normal(rows, T, N), normal(rows, T - 1, 1)], normal(rows, 1)
     model.fit(x, y, batch_size=8, shuffle=False, verbose=0)
+    return model
+
+def train_host():
+    both_ways = keras.layers.Bidirectional(InputAttention(M, driver_bias=True))
+    layers = [keras.Input((T, N)), keras.layers.Masking(), both_ways, TemporalAttention(P)]
+    model, x = enlarge(keras.Sequential(layers), 0.4), normal(8, T, N)
+    x[0, :2] = 0
+    model.compile("sgd", "mse")
+    model.fit(x, normal(8, P + 2 * M), verbose=0)
     return model
 
 def train_forecaster(recipe="default"):
@@ -49,7 +59,7 @@ tf.config.set_logical_device_configuration(
 """
     code = """
 with tf.device("CPU:1"):
-    model, forecaster = train_darnn(20), train_forecaster()
+    model, forecaster = train_darnn(20, use_xla=True), train_forecaster()
 for each in (model, forecaster.model):
     assert {v.value.device[-5:] for v in each.variables + each.optimizer.variables[2:]} == {"CPU:1"}
 traced = tf.function(lambda x: forecaster.model(x, training=True))
@@ -58,7 +68,7 @@ assert not any(operation.device for operation in graph.get_operations())
 
 paper = train_forecaster("paper")
 with tf.distribute.MirroredStrategy(["CPU:0", "CPU:1"]).scope():
-    mirrored = train_darnn(20)
+    mirrored = train_darnn(20, use_xla=True)
     assert_close(mirrored.get_weights(), model.get_weights())
     mirrored.fit([normal(9, T, N), normal(9, T - 1, 1)], normal(9, 1), batch_size=8, verbose=0)
     assert all(np.isfinite(w).all() for w in mirrored.get_weights()), "a replica with no samples"
@@ -72,45 +82,97 @@ for alone, twin in twins:
     run_python(code=set_up + TRAINING + code, cwd=tmp_path)
 
 
-def test_jax_on_four_devices_without_tensorflow_agrees_and_shares_files(shop_forecaster, tmp_path):
-    shop_forecaster.save(tmp_path / "from-tensorflow.keras")
-    code = """
+def on_tensorflow(call):
+    namespace = {}
+    exec(TRAINING, namespace)
+    return eval(call, namespace)
+
+
+def assert_backend_agrees_and_shares_files(shop_forecaster, folder, extra_code, **environment):
+    """Train and forecast on another backend, without TensorFlow, and compare with it."""
+    shop_forecaster.save(folder / "from-tensorflow.keras")
+    before = """
 import reference
 from keras_darnn import DARNNLayer
 layer = built(DARNNLayer(M, P, return_attention=True), sample())
 assert_close(layer(sample()), reference.darnn_layer(layer, *sample()))
 Forecaster.load("from-tensorflow.keras").backtest(shop(), -9).to_pickle("loaded.pkl")
+"""
+    after = """
+assert "tensorflow" not in sys.modules
+model.save("darnn.keras")
+forecaster.save("from-other.keras")
+forecaster.backtest(shop(), -9).to_pickle("trained.pkl")
+"""
+    code = WITHOUT_TENSORFLOW + TRAINING + before + extra_code + after
+    run_python(code=code, cwd=folder, **environment)
 
+    trained = keras.saving.load_model(folder / "darnn.keras")
+    assert_close(trained.weights, on_tensorflow("train_darnn(24)").weights)
+    for forecaster, name in [
+        (shop_forecaster, "loaded"),
+        (Forecaster.load(folder / "from-other.keras"), "trained"),
+    ]:
+        pd.testing.assert_frame_equal(
+            forecaster.backtest(shop(), -9), pd.read_pickle(folder / f"{name}.pkl"), atol=1e-4
+        )
+
+
+@pytest.mark.slow
+def test_jax_on_four_devices_without_tensorflow_agrees_and_shares_files(shop_forecaster, tmp_path):
+    code = """
 keras.distribution.set_distribution(keras.distribution.DataParallel())
 model, forecaster = train_darnn(24), train_forecaster()
 for each in (model, forecaster.model):
     assert len(each.trainable_weights[0].value.devices()) == 4
-model.save("darnn.keras")
-forecaster.save("from-jax.keras")
-forecaster.backtest(shop(), -9).to_pickle("trained.pkl")
 """
-    run_python(
-        code=WITHOUT_TENSORFLOW + TRAINING + code,
-        cwd=tmp_path,
+    assert_backend_agrees_and_shares_files(
+        shop_forecaster,
+        tmp_path,
+        code,
         KERAS_BACKEND="jax",
         XLA_FLAGS="--xla_force_host_platform_device_count=4",
     )
-    namespace = {}
-    exec(TRAINING, namespace)
-    train_darnn = namespace["train_darnn"]
-    assert_close(
-        keras.saving.load_model(tmp_path / "darnn.keras").get_weights(),
-        train_darnn(24).get_weights(),
-    )
-    for forecaster, name in [
-        (shop_forecaster, "loaded"),
-        (Forecaster.load(tmp_path / "from-jax.keras"), "trained"),
-    ]:
-        pd.testing.assert_frame_equal(
-            forecaster.backtest(shop(), -9), pd.read_pickle(tmp_path / f"{name}.pkl"), atol=1e-4
-        )
 
 
+@pytest.mark.slow
+def test_pytorch_without_tensorflow_agrees_and_shares_files(shop_forecaster, tmp_path):
+    code = """
+import torch
+assert isinstance(layer, torch.nn.Module)
+model, forecaster = train_darnn(24), train_forecaster()
+alpha, _ = model.attention([normal(2, T, N), normal(2, T - 1, 1)])
+assert_close(alpha.sum(axis=-1), np.ones((2, T)))
+assert len(forecaster.explain(shop(), -9).importance) == 3
+"""
+    assert_backend_agrees_and_shares_files(shop_forecaster, tmp_path, code, KERAS_BACKEND="torch")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("backend", ["jax", "torch"])
+def test_a_masked_bidirectional_host_trains_alike_on_every_backend(backend, tmp_path):
+    code = TRAINING + 'train_host().save("host.keras")'
+    run_python(code=code, cwd=tmp_path, KERAS_BACKEND=backend)
+    trained = keras.saving.load_model(tmp_path / "host.keras")
+    assert_close(trained.weights, on_tensorflow("train_host()").weights)
+
+
+@pytest.mark.slow
+def test_second_derivatives_on_jax():
+    code = """
+import jax
+
+def penalty_gradient(unroll):
+    layer = built(InputAttention(M, unroll=unroll), sample()[0])
+    slope = jax.grad(lambda x: (layer(x, training=True) ** 2).sum())
+    return jax.jit(jax.grad(lambda x: (slope(x) ** 2).sum()))(sample()[0])
+
+assert_close(penalty_gradient(unroll=False), penalty_gradient(unroll=True), 1e-4)
+"""
+    run_python(code=TRAINING + code, KERAS_BACKEND="jax")
+
+
+@pytest.mark.slow
 def test_whole_training_steps_compile_with_static_shapes_and_bfloat16():
     options = {"dtype": "mixed_bfloat16", "recurrent_dropout": 0.1}
     darnn = enlarge(DARNN(T, N, encoder_units=M, decoder_units=P, **options), 0.3)

@@ -42,7 +42,17 @@ def test_links_lead_somewhere(page):
 
 @pytest.mark.parametrize(
     "name",
-    ["InputAttention", "TemporalAttention", "DARNNLayer", "DARNN", "make_windows", "Forecaster"],
+    [
+        "InputAttention",
+        "TemporalAttention",
+        "DARNNLayer",
+        "Stationary",
+        "AttentionGate",
+        "Mimic",
+        "DARNN",
+        "make_windows",
+        "Forecaster",
+    ],
 )
 def test_docstring_examples(name):
     public = getattr(keras_darnn, name)

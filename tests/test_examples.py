@@ -6,6 +6,7 @@ import pytest
 from support import ROOT, run_python
 
 EXAMPLES = ROOT / "examples"
+pytestmark = pytest.mark.slow
 
 
 @pytest.fixture
@@ -39,7 +40,6 @@ def test_paper_sml2010(example, data_folder):
     assert numbers(last_value) == [0.1233] and numbers(model)[0] < 2
 
 
-@pytest.mark.slow
 def test_demo_beats_the_last_value(example, tmp_path):
     rows = {
         line.split()[0]: numbers(line) for line in example("demo.py").splitlines() if line.strip()
@@ -51,14 +51,12 @@ def test_demo_beats_the_last_value(example, tmp_path):
     }
 
 
-@pytest.mark.slow
 def test_two_workers_end_with_equal_weights():
     *_, losses, verdict = run_python(EXAMPLES / "multi_worker.py").stdout.splitlines()
     first, last = numbers(losses)
     assert last < first / 2 and verdict == "Equal weights: True"
 
 
-@pytest.mark.slow
 def test_two_workers_share_a_search():
     output = run_python(EXAMPLES / "distributed_search.py").stdout
     assert "Best of 4 trials" in output

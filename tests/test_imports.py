@@ -1,4 +1,5 @@
 import ast
+from collections import Counter
 
 import pytest
 from support import ROOT, run_python
@@ -11,12 +12,13 @@ RULES = {
     "reading": ({"data"}, {"keras", "tensorflow", "jax"}),
     "datasets": ({"reading"}, {"keras"}),
     "plots": (set(), {"keras"}),
-    "pace": ({"layers"}, {"pandas"}),
-    "model": ({"layers", "pace"}, {"pandas"}),
-    "forecasting": ({"layers", "pace", "model", "data", "plots"}, {"keras_tuner"}),
+    "model": ({"layers"}, {"pandas"}),
+    "recipes": ({"layers", "model", "data"}, {"pandas", "keras_tuner"}),
+    "forecasting": ({"layers", "model", "recipes", "data", "plots"}, {"keras_tuner"}),
     "tuning": ({"forecasting", "data"}, set()),
     "cli": ({"tuning", "forecasting", "data", "reading"}, set()),
 }
+TUPLE_METHODS = {"_fields", "_asdict", "_replace"}  # public, despite their names
 
 
 def imported_by(path):
@@ -40,6 +42,25 @@ def test_imports_run_one_way(part):
         name[1] for name in names if name[0] == "keras_darnn" and not name[1].startswith("_")
     } <= allowed | {part}
     assert not {name[0] for name in names} & banned
+
+
+def test_no_two_files_share_a_name():
+    names = [path.stem.lstrip("_") for path in PACKAGE.rglob("*.py") if path.stem != "__init__"]
+    assert [name for name, count in Counter(names).items() if count > 1] == []
+
+
+def test_no_module_uses_anothers_private_names():
+    def is_private(name):
+        return name.startswith("_") and not name.endswith("__") and name not in TUPLE_METHODS
+
+    for path in set(PACKAGE.rglob("*.py")) - {PACKAGE / "_workarounds.py"}:
+        nodes = list(ast.walk(ast.parse(path.read_text(encoding="utf-8"))))
+        attributes = [node for node in nodes if isinstance(node, ast.Attribute)]
+        defined = {node.name for node in nodes if isinstance(node, ast.FunctionDef)}
+        defined |= {node.attr for node in attributes if ast.unparse(node.value) == "self"}
+        used = {node.attr for node in attributes}
+        used |= {name[-1] for name in imported_by(path) if len(name) > 2}
+        assert {name for name in used - defined if is_private(name)} == set(), path
 
 
 def test_a_layer_needs_no_extra_and_a_missing_extra_is_one_line():

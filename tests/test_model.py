@@ -1,13 +1,28 @@
+import pickle
 import re
+from concurrent.futures import ThreadPoolExecutor
 
 import keras
 import numpy as np
 import pytest
 import reference
 import tensorflow as tf
-from support import COLAB_KERAS, TARGETS, M, N, P, S, T, assert_close, enlarge, normal, sample
+from support import (
+    COLAB_KERAS,
+    TARGETS,
+    M,
+    N,
+    P,
+    S,
+    T,
+    assert_close,
+    enlarge,
+    normal,
+    sample,
+    uses_xla,
+)
 
-from keras_darnn import DARNN, make_windows, pace
+from keras_darnn import DARNN
 
 
 def small(**options):
@@ -100,27 +115,27 @@ def test_a_saved_model_resumes_training(tmp_path):
     model.attention(data()[0])
     model.save(tmp_path / "model.keras")
     loaded = keras.saving.load_model(tmp_path / "model.keras")
-    assert loaded.get_compile_config()["jit_compile"] == "auto"
+    assert loaded.darnn.use_xla == "auto" and not loaded.jit_compile
     for each in (model, loaded):
         each.fit(*data(), shuffle=False, verbose=0)
     assert_close(loaded.get_weights(), model.get_weights(), 1e-6)
 
 
-def test_grouped_steps_are_not_counted_past_the_epoch(capsys):
+def test_progress_is_not_counted_past_the_epoch(capsys):
     model = small()
     model.compile()
     model.fit(*data(40), batch_size=2, verbose=1)
     assert max(map(int, re.findall(r"(\d+)/20", capsys.readouterr().out))) == 20
 
 
-def test_enough_work_turns_on_xla_and_loses_no_step(monkeypatch):
-    model, refusing, (x, y) = small(), small(), data(40)
-    monkeypatch.setattr(pace, "_WORTH_COMPILING", 10 * model._step_work(x, 2))
+def test_compiled_layers_train_and_predict_alike_and_lose_no_step():
+    model, refusing, (x, y) = small(use_xla=True), small(use_xla=True), data(40)
+    refusing.stay_uncompiled()
     model.compile()
     refusing.compile(jit_compile=False, steps_per_execution=1)
     for each in (model, refusing):
         each.fit(x, y, batch_size=2, shuffle=False, verbose=0)
-    assert model.jit_compile and not refusing.jit_compile
+    assert uses_xla(model, x) and not uses_xla(refusing, x)
     assert_close(model.get_weights(), refusing.get_weights(), 1e-4)
 
     assert_close(model.predict(x, 2, verbose=0), refusing.predict(x, 2, verbose=0), 1e-4)
@@ -156,20 +171,47 @@ def test_mistakes_are_named(mistake, message):
         mistake()
 
 
-def test_only_a_users_own_pipeline_is_autotuned(monkeypatch):
-    strategy, autotuned = tf.distribute.get_strategy(), []
+def test_the_training_loop_is_keras_own():
+    for name in ("fit", "evaluate", "predict", "train_step", "distribute_strategy"):
+        assert getattr(DARNN, name) is getattr(keras.Model, name)
 
-    def distribute(dataset):
-        autotuned.append(dataset.options().autotune.enabled is not False)
-        return dataset
 
-    monkeypatch.setattr(strategy, "experimental_distribute_dataset", distribute)
-    x, y = make_windows(np.ones((6, 2)), np.ones(6), 3)
-    model = DARNN(3, 2, encoder_units=2, decoder_units=2)
+def test_it_fits_under_a_strategy_of_one_device():
+    with tf.distribute.MirroredStrategy().scope():
+        model = small(use_xla=True)
+        model.compile()
+        assert np.isfinite(model.fit(*data(), verbose=0).history["loss"]).all()
+
+
+def test_callbacks_see_every_batch_and_may_predict_and_a_metric_may_run_numpy():
+    def median_error(y_true, y_pred):
+        error = tf.numpy_function(lambda x: np.median(np.abs(x)), [y_true - y_pred], tf.float32)
+        return tf.reshape(error, ())
+
+    model, (x, y), batches, forecasts = small(use_xla=True), data(40), [], []
+    watcher = keras.callbacks.LambdaCallback(
+        on_test_batch_end=lambda batch, logs: batches.append(batch),
+        on_epoch_end=lambda epoch, logs: forecasts.append(model.predict(x, 2, verbose=0)),
+    )
+    model.compile(metrics=[median_error])
+    logs = model.fit(x, y, 2, 2, 0, [watcher], validation_data=(x, y)).history
+    assert batches == [*range(20), *range(20)]
+    errors = np.abs(forecasts[-1] - y)
+    assert logs["val_median_error"][-1] == pytest.approx(errors.mean(), rel=1e-4)
+
+
+def test_four_threads_each_get_all_their_rows():
+    model = small(use_xla=True)
+    requests = [data(rows)[0] for rows in (70, 1, 33, 130)] * 2
+    with ThreadPoolExecutor(4) as pool:
+        answers = list(pool.map(lambda x: model.predict(x, 16, verbose=0), requests))
+    assert_close(answers, [small()(x) for x in requests])
+
+
+def test_a_clone_fits_and_a_pickle_predicts():
+    model = small()
     model.compile()
-    model.fit(x, y, validation_data=(x, y), verbose=0)
-    model.evaluate(x, y, verbose=0)
-    model.predict(x, verbose=0)
-    model.evaluate(tf.data.Dataset.from_tensors((tuple(x), y)), verbose=0)
-    assert autotuned == [False, False, False, False, True]
-    assert model.distribute_strategy is strategy
+    assert np.isfinite(
+        keras.models.clone_model(model).fit(*data(), verbose=0).history["loss"]
+    ).all()
+    assert_close(pickle.loads(pickle.dumps(model))(data()[0]), model(data()[0]), 0)

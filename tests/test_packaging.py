@@ -39,7 +39,6 @@ def home(tmp_path_factory):
     run(
         "env/bin/pip",
         "install",
-        "--no-compile",
         f"{next(home.glob('*.whl'))}[tensorflow,tune]",
         cwd=home,
     )

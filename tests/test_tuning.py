@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 import tensorflow as tf
 
-from keras_darnn import DARNNHyperModel, DARNNLayer, datasets, make_windows, pace
-from keras_darnn.forecasting.backends import predictor
+from keras_darnn import DARNNHyperModel, DARNNLayer, datasets, make_windows
+from keras_darnn.forecasting.devices import predictor
 
 pytestmark = pytest.mark.filterwarnings("ignore::keras_darnn.DataWarning")
 WEATHER = datasets.load_weather()[["temp", "dewp", "humid"]][:700].reset_index(drop=True)
@@ -54,11 +54,11 @@ def test_every_window_is_scored_on_the_same_rows_even_after_a_gap():
         hp = keras_tuner.HyperParameters()
         hp.Int("window", 3, 30, default=window)
         assert model.build(hp).input_shape[0] == (None, window, 3)
-        rows.append(list(model._trial.validation.label_rows.ravel()))
+        rows.append(list(model._trial.run.validation.label_rows.ravel()))
     assert rows[0] == rows[1] == [*range(550, 600), *range(650, 700)]
 
 
-def test_a_trial_leaves_no_graph_or_compiled_code_behind(monkeypatch):
+def test_a_trial_leaves_no_graph_or_compiled_code_behind():
     def graphs():
         keras.backend.clear_session()
         return sum(issubclass(type(each), tf.Graph) for each in gc.get_objects())
@@ -70,11 +70,11 @@ def test_a_trial_leaves_no_graph_or_compiled_code_behind(monkeypatch):
 
     start = graphs()
     fit_dense()
-    monkeypatch.setattr(pace, "_WORTH_COMPILING", 1)
-    before, model, hp = graphs(), hypermodel(window=3), keras_tuner.HyperParameters()
+    model = hypermodel(window=3, units=64, xla=False)
+    before, hp = graphs(), keras_tuner.HyperParameters()
     network = model.build(hp)
     model.fit(hp, network, epochs=2, verbose=0)
-    assert not network.jit_compile
+    assert not network.jit_compile and network.darnn.use_xla is False
     if before > start:
         pytest.skip("This Keras keeps the training graph of any model.")
     del model, network

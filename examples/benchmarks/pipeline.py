@@ -9,8 +9,11 @@ import pandas as pd
 from measuring import in_fresh_process, interleave, peak_gigabytes, spread
 
 from keras_darnn import Forecaster
+from keras_darnn._workarounds import without_autotuning
 from keras_darnn.data.notes import Notes
-from keras_darnn.forecasting.training import Batches
+from keras_darnn.forecasting.batches import Batches
+from keras_darnn.forecasting.forecaster import settings_of
+from keras_darnn.forecasting.training import TrainingRun
 
 
 def random_frame(rows: int, columns: int) -> pd.DataFrame:
@@ -23,15 +26,15 @@ def throughput() -> None:
     """Epochs of the paper's shape, fed as `Forecaster.fit` feeds them and from arrays in memory."""
     frame = random_frame(9000, 82)
     forecaster = Forecaster("c0", known=frame.columns[1:], window=9)
-    fitted, training, _ = forecaster._prepare(frame, 0.08, Notes())
-    batches = Batches(training, fitted.recipe, 128, np.random.default_rng(0))
-    batches.shuffle()
-    x, y, weights = Batches(training, fitted.recipe, 128 * len(batches))[0]
+    run = TrainingRun(settings_of(forecaster), frame, 0.08, Notes())
+    batches = Batches(run.training, run.recipe, 128, count_repeats=True)
+    batches.shuffle(np.random.default_rng(0))
+    gathered = [batches[index] for index in range(len(batches))]
+    as_fit_feeds, from_memory = without_autotuning(batches), without_autotuning(gathered)
     runs = {
-        "forecaster": lambda: fitted.model.fit(batches, shuffle=False, verbose=0),
-        "arrays": lambda: fitted.model.fit(x, y, 128, sample_weight=weights, verbose=0),
+        "forecaster": lambda: run.model.fit(as_fit_feeds, shuffle=False, verbose=0),
+        "arrays": lambda: run.model.fit(from_memory, shuffle=False, verbose=0),
     }
-    fitted.model.fit(batches, epochs=4, shuffle=False, verbose=0)
     interleave(runs, 1)
     times = interleave(runs, 7)
     print("throughput against arrays in memory:", spread(times["arrays"] / times["forecaster"]))

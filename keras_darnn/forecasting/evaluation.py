@@ -9,6 +9,7 @@ import pandas as pd
 from keras_darnn.data.names import find_column
 from keras_darnn.data.windows import Windows
 from keras_darnn.forecasting.fitted import Fitted
+from keras_darnn.recipes.protocol import WHOLE_NETWORK
 
 
 def quantile_name(quantile: float) -> str:
@@ -38,58 +39,58 @@ def long_frame(
     if actual is not None:
         frame["actual"] = actual.ravel()
     if fitted.schema.request.series is not None:
-        frame["series"] = windows.table.series_names[windows.table.series[windows.origins[window]]]
-    return frame.assign(
-        **{quantile_name(q): band.ravel() for q, band in zip(quantiles, bands, strict=True)}
-    )
+        frame["series"] = _series_names(windows)[window]
+    for quantile, band in zip(quantiles, bands, strict=True):
+        frame[quantile_name(quantile)] = band.ravel()
+    return frame
+
+
+def _series_names(windows: Windows) -> pd.Index:
+    """The series of each window."""
+    return windows.table.series_names[windows.table.series[windows.origins]]
 
 
 def backtest(fitted: Fitted, windows: Windows, quantiles: Sequence[float]) -> pd.DataFrame:
-    table, rows = windows.table, windows.label_rows
-    return long_frame(
-        fitted,
-        windows,
-        table.times[rows.ravel()],
-        _forecasts(fitted, windows),
-        quantiles,
-        table.labels[rows],
-    )
+    times = windows.table.times[windows.label_rows.ravel()]
+    actual = windows.table.labels[windows.label_rows]
+    return long_frame(fitted, windows, times, _forecasts(fitted, windows), quantiles, actual)
 
 
 def evaluate(fitted: Fitted, windows: Windows) -> pd.DataFrame:
     """One row per target, step and method."""
-    geometry, actual = windows.geometry, windows.table.labels[windows.label_rows]
     require_labels(windows)
-    point, *bands = _forecasts(fitted, windows)
-    means = [
-        geometry.past_targets(part.inputs()).mean(axis=1, keepdims=True)
-        for part in windows.chunks()
-    ]
-    methods = {
-        "darnn": point,
-        "last value": windows.levels[windows.origins, None, : geometry.targets],
-        "window mean": np.concatenate(means),
-    }
-    if fitted.linear is not None:
-        methods["linear"] = fitted.forecast_all(windows, fitted.linear)
-    methods = {
-        name: np.broadcast_to(windows.to_units(x), actual.shape) for name, x in methods.items()
-    }
-    band = windows.to_units(np.stack([bands[0], bands[-1]])) if len(bands) > 1 else None
+    actual = windows.table.labels[windows.label_rows]
+    point, *bands = windows.to_units(_forecasts(fitted, windows))
+    methods = {WHOLE_NETWORK: point}
+    for method, levels in _baselines(fitted, windows).items():
+        methods[method] = np.broadcast_to(windows.to_units(levels), actual.shape)
+    covered = (bands[0] <= actual) & (actual <= bands[-1]) if len(bands) > 1 else None
 
     scores = []
     for target, name in enumerate(fitted.schema.names("target")):
-        for step in range(geometry.horizon):
+        for step in range(windows.geometry.horizon):
             seen = (~np.isnan(actual[:, step, target]), step, target)
             for method, forecast in methods.items():
                 row = {"target": name, "step": step + 1, "method": method}
                 row |= _scores(forecast[seen], actual[seen])
-                if band is not None and method == "darnn":
-                    row["coverage"] = _mean(
-                        (band[0][seen] <= actual[seen]) & (actual[seen] <= band[1][seen])
-                    )
+                if covered is not None and method == WHOLE_NETWORK:
+                    row["coverage"] = _mean(covered[seen])
                 scores.append(row)
     return pd.DataFrame(scores)
+
+
+def _baselines(fitted: Fitted, windows: Windows) -> dict[str, np.ndarray]:
+    """Simpler forecasts, as levels. The first two hold one value for all steps."""
+    geometry = windows.geometry
+    means = [
+        geometry.past_targets(chunk.inputs()).mean(axis=1, keepdims=True)
+        for chunk in windows.chunks()
+    ]
+    return {
+        "last value": windows.levels[windows.origins, None, : geometry.targets],
+        "window mean": np.concatenate(means),
+        **{method: fitted.forecast_all(windows, method) for method in fitted.baselines},
+    }
 
 
 def trace(
@@ -104,30 +105,30 @@ def trace(
     table, targets = windows.table, fitted.schema.names("target")
     if not 1 <= step <= windows.geometry.horizon:
         raise ValueError(f"`step` must be from 1 to {windows.geometry.horizon}. Received: {step!r}")
-    names = table.series_names[table.series[windows.origins]]
+    names = _series_names(windows)
     if series is not None and series not in names:
         raise ValueError(
             f"`series` must be one of {list(names.unique()[:20])}. Received: {series!r}"
         )
     windows = windows[names.isin([names[0] if series is None else series])]
     column = 0 if target is None else targets.index(find_column(target, targets))
-    rows = slice((step - 1) * len(targets) + column, None, windows.geometry.horizon * len(targets))
-    return (
-        backtest(fitted, windows, quantiles)
-        .iloc[rows]
-        .assign(last=table.values[windows.origins, column])
-    )
+    # The backtest goes window by window, within a window step by step, and then target by target.
+    first_row = (step - 1) * len(targets) + column
+    rows_per_window = windows.geometry.horizon * len(targets)
+    chosen = backtest(fitted, windows, quantiles).iloc[first_row::rows_per_window]
+    return chosen.assign(last=table.values[windows.origins, column])
 
 
 def require_labels(windows: Windows) -> Windows:
-    if not len(windows := windows.labelled()):
+    windows = windows.labelled()
+    if not len(windows):
         raise ValueError("There is nothing to score: every label at or after `start` is missing.")
     return windows
 
 
 def _forecasts(fitted: Fitted, windows: Windows) -> np.ndarray:
     return np.concatenate(
-        [fitted.with_quantiles(part.inputs()) for part in windows.chunks()], axis=1
+        [fitted.with_quantiles(chunk.inputs()) for chunk in windows.chunks()], axis=1
     )
 
 

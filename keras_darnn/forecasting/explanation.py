@@ -1,5 +1,6 @@
 """What a forecaster attends to, and what its forecasts depend on."""
 
+from collections.abc import Hashable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
@@ -13,7 +14,10 @@ from keras_darnn.forecasting.fitted import Fitted
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_PERMUTED_WINDOWS = 1024
+# Windows that importance is measured on. Fewer are each shuffled several times, to steady it.
+_LEAST_SHUFFLED, _MOST_SHUFFLED = 256, 1024
+# Smaller than the usual chunk, because the attention maps are much larger than the inputs.
+_NUMBERS_PER_CHUNK = 1_000_000
 
 
 @dataclass(frozen=True)
@@ -42,38 +46,43 @@ class Explanation:
 def explain(fitted: Fitted, windows: Windows, peers: Windows) -> Explanation:
     """Explain `windows`. Shuffling draws its replacement values from `peers`."""
     geometry = windows.geometry
-    totals = [
-        [x.sum(axis=0) for x in fitted.attention(part.inputs())]
-        for part in windows.chunks(1_000_000)
-    ]
-    alpha, beta = (np.sum(parts, axis=0) / len(windows) for parts in zip(*totals, strict=True))
-
-    owners = pd.Index(fitted.schema.channel_columns, name="column", tupleize_cols=False)
+    alpha, beta = _mean_attention(fitted, windows)
+    channel_columns = pd.Index(fitted.schema.channel_columns, name="column", tupleize_cols=False)
     lags = pd.Index(geometry.window - np.arange(geometry.span), name="lag")
     decoder_lags = pd.Index(np.arange(geometry.window, -1, -1), name="decoder lag")
-    by_channel = pd.DataFrame(alpha.T, owners[geometry.attended], lags)
-    input_attention = by_channel.groupby(level=0, sort=False).sum().T
-    return Explanation(
-        _importance(
-            fitted, windows.thinned(_PERMUTED_WINDOWS), peers, owners, input_attention.columns
-        ),
-        input_attention,
-        pd.DataFrame(beta, decoder_lags, lags),
-    )
+
+    # A text column has a channel for each category, and gets the attention of them all.
+    by_channel = pd.DataFrame(alpha.T, channel_columns[geometry.attended], lags)
+    input_attention = by_channel.groupby("column", sort=False).sum().T
+    importance = _importance(fitted, windows, peers, channel_columns, input_attention.columns)
+    return Explanation(importance, input_attention, pd.DataFrame(beta, decoder_lags, lags))
+
+
+def _mean_attention(fitted: Fitted, windows: Windows) -> tuple[np.ndarray, np.ndarray]:
+    alphas, betas = [], []
+    for chunk in windows.chunks(_NUMBERS_PER_CHUNK):
+        alpha, beta = fitted.attention(chunk.inputs())
+        alphas.append(alpha.sum(axis=0))
+        betas.append(beta.sum(axis=0))
+    return np.sum(alphas, axis=0) / len(windows), np.sum(betas, axis=0) / len(windows)
 
 
 def _importance(
-    fitted: Fitted, windows: Windows, peers: Windows, owners: pd.Index, columns: pd.Index
+    fitted: Fitted, windows: Windows, peers: Windows, channel_columns: pd.Index, columns: pd.Index
 ) -> pd.Series:
-    # Few windows are each shuffled several times, to steady the estimate.
-    windows = windows[np.tile(np.arange(len(windows)), max(1, 256 // len(windows)))]
+    windows = windows.thinned(_MOST_SHUFFLED)
+    repeats = max(1, _LEAST_SHUFFLED // len(windows))
+    windows = windows[np.tile(np.arange(len(windows)), repeats)]
     donors = peers[np.resize(np.random.default_rng(0).permutation(len(peers)), len(windows))]
     error = windows.rmse(fitted.forecast_all(windows))
 
-    def shuffled(channels: np.ndarray) -> float:
-        pairs = zip(windows.chunks(), donors.chunks(), strict=True)
-        forecasts = [fitted.forecast(np.where(channels, b.inputs(), a.inputs())) for a, b in pairs]
+    def error_with_shuffled(column: Hashable) -> float:
+        channels = channel_columns.isin([column])
+        forecasts = [
+            fitted.forecast(np.where(channels, donor.inputs(), own.inputs()))
+            for own, donor in zip(windows.chunks(), donors.chunks(), strict=True)
+        ]
         return windows.rmse(np.concatenate(forecasts))
 
-    rises = [shuffled(owners.isin([column])) - error for column in columns]
+    rises = [error_with_shuffled(column) - error for column in columns]
     return pd.Series(rises, columns, name="importance").sort_values(ascending=False, kind="stable")

@@ -10,7 +10,7 @@ from keras import ops
 from keras_darnn._extras import require
 from keras_darnn._validation import check_choice
 from keras_darnn.forecasting.fitted import Fitted
-from keras_darnn.layers.loop import Tensor
+from keras_darnn.layers.core.tensors import Tensor
 
 
 class _EndToEnd(keras.layers.Layer):
@@ -18,24 +18,29 @@ class _EndToEnd(keras.layers.Layer):
 
     def __init__(self, fitted: Fitted, network: keras.Model, series: int, **kwargs: Any) -> None:
         super().__init__(**kwargs)
-        self.network, self.recipe, self.intervals = network, fitted.recipe, fitted.intervals
-        self.mean, self.gain = (
-            fitted.schema.scaling.mean[series],
-            fitted.schema.scaling.gain[series],
-        )
+        self.network = network
+        self.geometry = fitted.schema.geometry
+        self.recipe = fitted.recipe
+        self.intervals = fitted.intervals
+        self.mean = fitted.schema.scaling.mean[series]
+        self.gain = fitted.schema.scaling.gain[series]
 
     def call(self, past: Tensor, future: Tensor | None = None) -> Tensor:
-        shape = self.recipe.geometry
-        if future is not None:
-            held = ops.concatenate([past[:, -1:, : shape.first_known]] * shape.horizon, axis=1)
-            past = ops.concatenate([past, ops.concatenate([held, future], axis=2)], axis=1)
-        levels = (past - self.mean) * self.gain
+        values = past if future is None else self._extend(past, future)
+        levels = (values - self.mean) * self.gain
         output = self.network([ops.cast(x, "float32") for x in self.recipe.encode(levels, ops)])
         forecast = self.recipe.anchor(levels) + ops.cast(output, levels.dtype) * self.recipe.unit
         if self.intervals:
-            bands = self.intervals.around(shape.past_targets(levels), forecast, ops)
+            bands = self.intervals.around(self.geometry.past_targets(levels), forecast, ops)
             forecast = ops.stack([forecast, *bands], axis=1)
-        return forecast / self.gain[: shape.targets] + self.mean[: shape.targets]
+        targets = slice(self.geometry.targets)
+        return forecast / self.gain[targets] + self.mean[targets]
+
+    def _extend(self, past: Tensor, future: Tensor) -> Tensor:
+        """Append the forecast steps, in which all but the known channels keep their last value."""
+        last = past[:, -1:, : self.geometry.first_known]
+        held = ops.concatenate([last] * self.geometry.horizon, axis=1)
+        return ops.concatenate([past, ops.concatenate([held, future], axis=2)], axis=1)
 
 
 def export(
@@ -50,29 +55,35 @@ def export(
 
 
 def _end_to_end(fitted: Fitted, series: Any, dtype: str, unroll: bool) -> keras.Model:
+    geometry = fitted.schema.geometry
+    network = _unrolled(fitted.model) if unroll else fitted.model
+    layer = _EndToEnd(fitted, network, _series_position(fitted, series), dtype=dtype)
+
+    past = keras.Input((geometry.window, geometry.channels), dtype=dtype, name="past")
+    if geometry.known:
+        future = keras.Input((geometry.horizon, geometry.known), dtype=dtype, name="future")
+        model = keras.Model([past, future], layer(past, future), name="forecaster")
+    else:
+        model = keras.Model(past, layer(past), name="forecaster")
+    # Keras exports only a model that has been called.
+    model(keras.tree.map_structure(lambda x: np.zeros((1, *x.shape[1:]), dtype), model.input))
+    return model
+
+
+def _series_position(fitted: Fitted, series: Any) -> int:
     names = list(fitted.schema.scaling.series)
-    if (len(names) > 1 or series is not None) and str(series) not in names:
+    if series is None and len(names) == 1:
+        return 0
+    if series is None or str(series) not in names:
         raise ValueError(
             f"Each series has its own scaling, so `series` must be one of {names[:20]}. "
             f"Received: {series!r}"
         )
-    shape = fitted.schema.geometry
-    inputs = [keras.Input((shape.window, shape.channels), dtype=dtype, name="past")]
-    if shape.known:
-        inputs.append(keras.Input((shape.horizon, shape.known), dtype=dtype, name="future"))
-    network = _unrolled(fitted.model) if unroll else fitted.model
-    layer = _EndToEnd(
-        fitted, network, 0 if series is None else names.index(str(series)), dtype=dtype
-    )
-    model = keras.Model(inputs if shape.known else inputs[0], layer(*inputs), name="forecaster")
-    # Keras exports only a model that has been called.
-    zeros = [np.zeros((1, *x.shape[1:]), dtype) for x in inputs]
-    model(zeros if shape.known else zeros[0])
-    return model
+    return names.index(str(series))
 
 
 def _unrolled(model: keras.Model) -> keras.Model:
     copy = type(model).from_config(model.get_config())
     copy.set_weights(model.get_weights())
-    copy.darnn.encoder.unroll = copy.darnn.decoder.unroll = True
+    copy.darnn.unroll = True
     return copy

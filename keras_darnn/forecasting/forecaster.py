@@ -1,11 +1,8 @@
 """The public face of forecasting."""
 
 import inspect
-import numbers
 import os
-import random
-from collections.abc import Hashable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Hashable, Sequence
 from typing import TYPE_CHECKING, Any, Self
 
 import keras
@@ -15,14 +12,21 @@ from keras_darnn import plots
 from keras_darnn._validation import check_choice, check_rate, check_size
 from keras_darnn.data.future import latest_windows
 from keras_darnn.data.notes import Notes
-from keras_darnn.data.schema import Request, Schema, starting_at
+from keras_darnn.data.schema import Request, starting_at
 from keras_darnn.data.windows import Windows
 from keras_darnn.forecasting import evaluation, saving
+from keras_darnn.forecasting.arguments import (
+    as_tuple,
+    check_learning_rate,
+    check_quantiles,
+    check_targets,
+    check_units,
+)
 from keras_darnn.forecasting.explanation import Explanation, explain
 from keras_darnn.forecasting.export import export
 from keras_darnn.forecasting.fitted import Fitted
-from keras_darnn.forecasting.recipes import RECIPES
-from keras_darnn.forecasting.training import train
+from keras_darnn.forecasting.training import Settings, TrainingRun
+from keras_darnn.recipes import RECIPES
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -41,7 +45,7 @@ class Forecaster:
         series: The column that tells several series apart.
         window: How many past rows a forecast reads.
         horizon: How many steps are forecast, all at once.
-        quantiles: Levels to forecast too, such as `[0.1, 0.9]`.
+        quantiles: Quantiles to forecast too, such as `[0.1, 0.9]`.
         units: The size of the encoder and the decoder, or a pair `(encoder, decoder)`.
         recipe: `"default"`, or `"paper"` for the bare model on standardized levels.
         seed: Makes `fit` repeatable.
@@ -80,27 +84,19 @@ class Forecaster:
         max_gap: int = 5,
         layer_options: dict[str, Any] | None = None,
     ) -> None:
-        if not _names(target):
-            raise ValueError(f"`target` must name at least one column. Received: {target!r}")
-        if learning_rate is not None and not (
-            isinstance(learning_rate, numbers.Real) and learning_rate > 0
-        ):
-            raise ValueError(
-                f"`learning_rate` must be a positive number. Received: {learning_rate!r}"
-            )
-        self.target = _names(target)
-        self.drivers = None if drivers is None else _names(drivers)
-        self.known = _names(known)
+        self.target = check_targets(target)
+        self.drivers = None if drivers is None else as_tuple(drivers)
+        self.known = as_tuple(known)
         self.time = time
         self.series = series
         self.window = check_size("window", window)
         self.horizon = check_size("horizon", horizon)
-        self.quantiles = _check_quantiles(quantiles)
-        self.units = _check_units(units)
+        self.quantiles = check_quantiles(quantiles)
+        self.units = check_units(units)
         self.recipe = check_choice("recipe", recipe, list(RECIPES))
         self.seed = None if seed is None else check_size("seed", seed, minimum=0)
         self.dropout = check_rate("dropout", dropout)
-        self.learning_rate = learning_rate
+        self.learning_rate = check_learning_rate(learning_rate)
         self.max_gap = check_size("max_gap", max_gap, minimum=0)
         self.layer_options = dict(layer_options or {})
         self.metadata: dict[str, Any] = {}
@@ -120,10 +116,9 @@ class Forecaster:
     @property
     def channels(self) -> list[tuple[Hashable, str | None]]:
         """The `(column, category)` of each input channel of an exported model. Known come last."""
-        columns = self._fitted.schema.columns
         return [
             (column.name, category)
-            for column in columns
+            for column in self._fitted.schema.columns
             for category in column.categories or (None,)
         ]
 
@@ -152,13 +147,15 @@ class Forecaster:
             callbacks: Keras callbacks. The logs hold `loss`, `mse`, `val_loss` and `val_mse`.
         """
         self._notes = Notes()
-        options: dict[str, Any] = {"epochs": epochs, "batch_size": batch_size, "patience": patience}
-        self._train(
-            *self._prepare(frame, validation, self._notes),
-            verbose=verbose,
+        run = TrainingRun(settings_of(self), frame, validation, self._notes)
+        run.train(
+            epochs=epochs,
+            batch_size=batch_size,
+            patience=patience,
             callbacks=callbacks,
-            **options,
+            verbose=verbose,
         )
+        self._learned = run.result()
         return self
 
     def predict(self, frame: pd.DataFrame, future: pd.DataFrame | None = None) -> pd.DataFrame:
@@ -224,14 +221,14 @@ class Forecaster:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one `.keras` file. An existing file is replaced only once the new one is whole."""
-        saving.save(path, self.get_config(), self.metadata, self._fitted)
+        saving.save(path, saving.Saved(self.get_config(), self.metadata, self._fitted))
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> Self:
         """Open a file written by `save`, in Keras's safe mode."""
-        arguments, metadata, fitted = saving.load(path)
-        forecaster = cls(**arguments)
-        forecaster.metadata, forecaster._learned = metadata, fitted
+        saved = saving.load(path)
+        forecaster = cls(**saved.arguments)
+        forecaster.metadata, forecaster._learned = saved.metadata, saved.fitted
         return forecaster
 
     def export(
@@ -273,83 +270,37 @@ class Forecaster:
         self._notes.tell()
         return windows
 
-    # `fit` comes in two halves because a tuner builds a model first and trains it later.
-
-    def _prepare(
-        self, frame: pd.DataFrame, validation: float, notes: Notes, longest_window: int = 1
-    ) -> tuple[Fitted, Windows, Windows]:
-        """Validation keeps to the forecasts that a window of `longest_window` rows can make too."""
-        request = Request(
-            self.target,
-            self.drivers,
-            self.known,
-            self.time,
-            self.series,
-            self.window,
-            self.horizon,
-            self.max_gap,
-        )
-        schema, training, held_out = Schema.fit(request, frame, validation, notes, longest_window)
-        notes.tell()
-        options = {"dropout": self.dropout, "dtype": None} | self.layer_options
-        with _seeded(self.seed):
-            recipe, model = RECIPES[self.recipe].fit(
-                training,
-                held_out,
-                encoder_units=self.units[0],
-                decoder_units=self.units[1],
-                **options,
-            )
-        recipe.compile(model, self.learning_rate)
-        return Fitted(schema, recipe, model), training, held_out
-
-    def _train(self, fitted: Fitted, training: Windows, held_out: Windows, **options: Any) -> None:
-        fitted.history = train(
-            fitted.model, fitted.recipe, training, held_out, seed=self.seed, **options
-        )
-        fitted.weigh_network(held_out)
-        self._adopt(fitted, training, held_out)
-
-    def _adopt(self, fitted: Fitted, training: Windows, held_out: Windows) -> None:
-        if self.quantiles:
-            fitted.calibrate(self.quantiles, training, held_out)
-        self._learned = fitted
-
 
 _ARGUMENTS = tuple(inspect.signature(Forecaster).parameters)
 
 
-@contextmanager
-def _seeded(seed: int | None) -> Iterator[None]:
-    """Seed the layers made inside. Keras draws their seeds from Python's `random`."""
-    if seed is None:
-        yield
-        return
-    state = random.getstate()
-    random.seed(seed)
-    try:
-        yield
-    finally:
-        random.setstate(state)
+def settings_of(forecaster: Forecaster) -> Settings:
+    """What a `TrainingRun` needs to fit `forecaster`."""
+    request = Request(
+        targets=forecaster.target,
+        drivers=forecaster.drivers,
+        known=forecaster.known,
+        time=forecaster.time,
+        series=forecaster.series,
+        window=forecaster.window,
+        horizon=forecaster.horizon,
+        max_gap=forecaster.max_gap,
+    )
+    encoder_units, decoder_units = forecaster.units
+    layer_options = {"dropout": forecaster.dropout, "dtype": None} | forecaster.layer_options
+    return Settings(
+        request=request,
+        recipe=RECIPES[forecaster.recipe],
+        layer_options=dict(
+            encoder_units=encoder_units, decoder_units=decoder_units, **layer_options
+        ),
+        learning_rate=forecaster.learning_rate,
+        quantiles=forecaster.quantiles,
+        seed=forecaster.seed,
+    )
 
 
-def _names(names: Any) -> tuple[Hashable, ...]:
-    if names is None:
-        return ()
-    return tuple(names) if pd.api.types.is_list_like(names) else (names,)
-
-
-def _check_units(units: Any) -> tuple[int, int]:
-    pair = tuple(units) if isinstance(units, list | tuple) else (units, units)
-    if len(pair) != 2:
-        raise ValueError(
-            f"`units` must be one size, or the encoder's and the decoder's. Received: {units!r}"
-        )
-    return check_size("units", pair[0]), check_size("units", pair[1])
-
-
-def _check_quantiles(quantiles: Any) -> tuple[float, ...]:
-    levels = _names(quantiles)
-    if not all(isinstance(level, numbers.Real) and 0 < float(level) < 1 for level in levels):
-        raise ValueError(f"`quantiles` must lie strictly between 0 and 1. Received: {quantiles!r}")
-    return tuple(sorted({round(float(level), 10) for level in levels}))  # type: ignore[arg-type]
+def adopt(forecaster: Forecaster, fitted: Fitted) -> Forecaster:
+    """Return `forecaster`, now holding the result of a run that was made elsewhere."""
+    forecaster._learned = fitted
+    return forecaster

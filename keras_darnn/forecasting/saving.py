@@ -5,7 +5,7 @@ import os
 import zipfile
 from dataclasses import asdict
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import keras
 import numpy as np
@@ -17,10 +17,18 @@ from keras_darnn.data.scaling import Scaling
 from keras_darnn.data.schema import Request, Schema
 from keras_darnn.forecasting.fitted import Fitted
 from keras_darnn.forecasting.intervals import Intervals
-from keras_darnn.forecasting.recipes import RECIPES
+from keras_darnn.recipes import RECIPES
 
 FORMAT_VERSION = 1
 _MEMBER = "forecaster.json"
+
+
+class Saved(NamedTuple):
+    """All that a forecaster's file holds."""
+
+    arguments: dict[str, Any]  # of `Forecaster`
+    metadata: dict[str, Any]
+    fitted: Fitted
 
 
 def check_path(path: str | os.PathLike[str]) -> Path:
@@ -29,45 +37,46 @@ def check_path(path: str | os.PathLike[str]) -> Path:
     return Path(path)
 
 
-def save(
-    path: str | os.PathLike[str], arguments: dict[str, Any], metadata: Any, fitted: Fitted
-) -> None:
-    recipe = asdict(fitted.recipe)
-    del recipe["geometry"]
+def save(path: str | os.PathLike[str], saved: Saved) -> None:
+    fitted = saved.fitted
     state = {
         "format_version": FORMAT_VERSION,
-        "arguments": arguments,
-        "metadata": metadata,
+        "arguments": saved.arguments,
+        "metadata": saved.metadata,
         "schema": asdict(fitted.schema),
-        "recipe": recipe,
-        "intervals": fitted.intervals and asdict(fitted.intervals),
+        "recipe": fitted.recipe.get_config(),
+        "intervals": None if fitted.intervals is None else asdict(fitted.intervals),
         "history": fitted.history,
     }
-    text = json.dumps(state, default=_plain)
+    text = json.dumps(state, default=_to_json)
     with replacing(check_path(path)) as temporary:
         fitted.model.save(temporary)
         with zipfile.ZipFile(temporary, "a") as archive:
             archive.writestr(_MEMBER, text)
 
 
-def load(path: str | os.PathLike[str]) -> tuple[dict[str, Any], Any, Fitted]:
-    """Return the forecaster's arguments, its metadata and what it learned."""
+def load(path: str | os.PathLike[str]) -> Saved:
     state = _read_state(Path(path))
     try:
-        parts = state["schema"]
-        schema = Schema(
-            Request(**_tuples(parts["request"])),
-            [Column(**_tuples(column)) for column in parts["columns"]],
-            Clock(**parts["clock"]),
-            Scaling(**_arrays(parts["scaling"]) | {"series": parts["scaling"]["series"]}),
-        )
-        recipe = RECIPES[state["arguments"]["recipe"]](schema.geometry, **_arrays(state["recipe"]))
-        intervals = state["intervals"] and Intervals(**_arrays(state["intervals"]))
+        arguments = _tuples(state["arguments"])
+        schema = _schema(state["schema"])
+        recipe = RECIPES[arguments["recipe"]].from_config(schema.geometry, state["recipe"])
+        intervals = Intervals(**_arrays(state["intervals"])) if state["intervals"] else None
         model = keras.saving.load_model(check_path(path), compile=False, safe_mode=True)
         fitted = Fitted(schema, recipe, model, intervals, state["history"])
-        return _tuples(state["arguments"]), state["metadata"], fitted
+        return Saved(arguments, state["metadata"], fitted)
     except (KeyError, TypeError, OSError) as error:
         raise ValueError(f"{path} is damaged: {error!r}") from error
+
+
+def _schema(state: dict[str, Any]) -> Schema:
+    scaling = _arrays(state["scaling"]) | {"series": state["scaling"]["series"]}
+    return Schema(
+        Request(**_tuples(state["request"])),
+        [Column(**_tuples(column)) for column in state["columns"]],
+        Clock(**state["clock"]),
+        Scaling(**scaling),
+    )
 
 
 def _read_state(path: Path) -> dict[str, Any]:
@@ -92,7 +101,7 @@ def _read_state(path: Path) -> dict[str, Any]:
     return state
 
 
-def _plain(value: Any) -> Any:
+def _to_json(value: Any) -> Any:
     if isinstance(value, np.ndarray | np.generic):
         return value.tolist()
     raise ValueError(

@@ -1,7 +1,17 @@
 """The Keras layers. Axes are named `batch`, `T` (window), `n` (drivers) and `m` (encoder units)."""
 
+from keras_darnn.layers.attention_gate import AttentionGate
 from keras_darnn.layers.darnn_layer import DARNNLayer
 from keras_darnn.layers.input_attention import InputAttention
+from keras_darnn.layers.mimic import Mimic
+from keras_darnn.layers.stationary import Stationary
 from keras_darnn.layers.temporal_attention import TemporalAttention
 
-__all__ = ["DARNNLayer", "InputAttention", "TemporalAttention"]
+__all__ = [
+    "AttentionGate",
+    "DARNNLayer",
+    "InputAttention",
+    "Mimic",
+    "Stationary",
+    "TemporalAttention",
+]

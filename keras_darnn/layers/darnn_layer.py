@@ -2,16 +2,77 @@
 
 import numbers
 from collections.abc import Sequence
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import keras
-from keras import ops, tree
+import numpy as np
+from keras import ops
 
 from keras_darnn._validation import check_size
-from keras_darnn.layers.input_attention import InputAttention
-from keras_darnn.layers.options import RecurrentLayer
-from keras_darnn.layers.shapes import check_sequence, split_pair, unpack
-from keras_darnn.layers.temporal_attention import TemporalAttention
+from keras_darnn.layers.core.base import RecurrentLayer
+from keras_darnn.layers.core.parts import describe_parts, restore_parts
+from keras_darnn.layers.core.recurrence import Recur
+from keras_darnn.layers.core.shapes import (
+    check_initial_state,
+    check_sequence,
+    shapes_of,
+    split_pair,
+    unpack,
+    with_known_length,
+)
+from keras_darnn.layers.core.tensors import Tensor
+from keras_darnn.layers.input_attention import (
+    Encoder,
+    EncoderInputs,
+    EncoderMasks,
+    EncoderWeights,
+    InputAttention,
+)
+from keras_darnn.layers.temporal_attention import (
+    Decoder,
+    DecoderInputs,
+    DecoderMasks,
+    DecoderWeights,
+    TemporalAttention,
+)
+
+_INPUTS = "[drivers, history], or one table"
+
+
+class _Columns(NamedTuple):
+    """Positions in a table."""
+
+    drivers: tuple[int, ...]
+    targets: tuple[int, ...]
+
+
+@dataclass(frozen=True)
+class _BothStages:
+    """The equations of `DARNNLayer` before its projection. It returns `[d; c]`, `α` and `β`."""
+
+    encoder: Encoder
+    decoder: Decoder
+    columns: _Columns | None
+    encoder_skip: bool
+
+    def __call__(
+        self,
+        weights: tuple[EncoderWeights, DecoderWeights],
+        inputs: tuple[Tensor, Tensor | None, Any],
+        masks: tuple[EncoderMasks, DecoderMasks],
+        recur: Recur,
+    ) -> tuple[Tensor, Tensor | None, Tensor | None]:
+        drivers, history, initial_state = inputs
+        if self.columns is not None:
+            drivers, history = (_take_columns(drivers, part) for part in self.columns)
+        encoder_inputs = EncoderInputs(drivers, initial_state)
+        states, h, _, alpha = self.encoder(weights[0], encoder_inputs, masks[0], recur)
+        decoder_inputs = DecoderInputs(states, history, initial_state=None)
+        summary, beta = self.decoder(weights[1], decoder_inputs, masks[1], recur)
+        if self.encoder_skip:
+            summary = ops.concatenate([summary, h], axis=-1)
+        return summary, alpha, beta
 
 
 @keras.saving.register_keras_serializable(package="keras_darnn")
@@ -33,12 +94,15 @@ class DARNNLayer(RecurrentLayer):
         driver_bias: See `InputAttention`.
         rescale: See `InputAttention`.
         encoder_skip: Whether the projection also reads the last encoder state.
-        **kwargs: Given to both stages: `dropout`, `recurrent_dropout`, `unroll`, `seed`,
-            `unit_forget_bias`, and the initializers, regularizers and constraints.
+        **kwargs: Given to both stages: `dropout`, `recurrent_dropout`, `unroll`, `use_xla`,
+            `seed`, `unit_forget_bias`, and the initializers, regularizers and constraints.
 
-    Input shape:
-        `[drivers (batch, T, n), history (batch, S, targets)]`, or one table
-        `(batch, T, columns)`. Each may have a mask.
+    Call arguments:
+        inputs: `[drivers (batch, T, n), history (batch, S, targets)]`, or one table
+            `(batch, T, columns)`.
+        mask: One for each input, false where a step is padding.
+        training: Whether dropout applies.
+        initial_state: The encoder's first `[h, s]`, each `(batch, encoder_units)`.
 
     Output shape:
         `(batch, decoder_units)`; then input attention `(batch, T, n)` and temporal attention
@@ -90,50 +154,68 @@ class DARNNLayer(RecurrentLayer):
         self.projection = keras.layers.Dense(
             self.decoder_units,
             **self.weight_options("kernel", "bias"),
-            dtype=self.dtype_policy,
-            name="projection",
+            **self.sublayer_options("projection"),
         )
 
     def _stage_options(self, name: str, seed_offset: int) -> dict[str, Any]:
-        return self.weight_options("kernel", "recurrent", "bias") | {
+        return {
+            **self.weight_options("kernel", "recurrent", "bias"),
+            **self.sublayer_options(name),
             "return_attention": True,
             "dropout": self.dropout,
             "recurrent_dropout": self.recurrent_dropout,
             "unroll": self.unroll,
+            "use_xla": self.use_xla,
             "seed": None if self.seed is None else self.seed + seed_offset,
             "unit_forget_bias": self.unit_forget_bias,
-            "dtype": self.dtype_policy,
-            "name": name,
         }
 
     def build(self, input_shape: Any) -> None:
         drivers, decoder_inputs = self._stage_shapes(input_shape)
+        self.prepare_to_run(*split_pair("DARNNLayer", _INPUTS, input_shape))
         self.encoder.build(drivers)
         self.decoder.build(decoder_inputs)
         width = self.decoder_units + self.encoder_units * (2 if self.encoder_skip else 1)
         self.projection.build((None, width))
 
-    def call(self, inputs: Any, mask: Any = None, training: bool = False) -> Any:
-        self._stage_shapes(tree.map_structure(lambda x: tuple(x.shape), inputs))
+    def call(
+        self,
+        inputs: Any,
+        mask: Any = None,
+        training: bool = False,
+        *,
+        initial_state: Sequence[Tensor] | None = None,
+        inputs_mask: Any = None,
+    ) -> Any:
+        # Beside an `initial_state`, Keras hands the inputs' own masks over as `inputs_mask`.
+        mask = inputs_mask if mask is None else mask
+        drivers_shape, decoder_shapes = self._stage_shapes(shapes_of(inputs))
+        self.encoder.check_shape(drivers_shape)
+        self.decoder.check_shapes(decoder_shapes)
         (drivers, history), (drivers_mask, history_mask) = unpack(inputs), unpack(mask)
-        if self.target_columns is not None:
+        drivers = with_known_length(drivers, self.encoder.drivers_shape[1])
+        tensors = drivers, history, check_initial_state(initial_state, self.encoder_units)
+        columns = None
+        if self.target_columns is not None:  # the one table is the history too
             columns = self._split_columns(drivers.shape[2])
-            drivers, history = (ops.take(drivers, part, axis=2) for part in columns)
-            history_mask = drivers_mask
+            history, history_mask = drivers, drivers_mask
 
-        states, alpha = self.encoder(drivers, mask=drivers_mask, training=training)
-        if history is None:
-            summary, beta = self.decoder(states, mask=drivers_mask, training=training)
-        else:
-            masks = [drivers_mask, history_mask]
-            summary, beta = self.decoder([states, history], mask=masks, training=training)
-        if self.encoder_skip:
-            summary = ops.concatenate([summary, states[:, -1]], axis=-1)
+        equations = _BothStages(
+            replace(self.encoder.equations(), return_attention=self.return_attention),
+            replace(self.decoder.equations(), return_attention=self.return_attention),
+            columns,
+            self.encoder_skip,
+        )
+        weights = self.encoder.read_weights(), self.decoder.read_weights()
+        masks = (
+            self.encoder.make_masks(drivers_mask, drivers, training),
+            self.decoder.make_masks((drivers_mask, history_mask), (drivers, history), training),
+        )
+        summary, alpha, beta = self.run(equations, weights, tensors, masks, training)
         output = self.projection(summary)  # (22), but for v_y and b_v
         return (output, alpha, beta) if self.return_attention else output
 
-    def _split_columns(self, count: int) -> tuple[list[int], list[int]]:
-        """Return the positions of a table's drivers and of its targets."""
+    def _split_columns(self, count: int) -> _Columns:
         wanted = list(self.target_columns or ())
         targets = [column % count for column in wanted if -count <= column < count]
         if len(set(targets)) != len(wanted):
@@ -141,11 +223,12 @@ class DARNNLayer(RecurrentLayer):
                 f"`target_columns` must be distinct positions in a table of {count} columns. "
                 f"Received: {wanted}"
             )
-        return [column for column in range(count) if column not in targets] or targets, targets
+        drivers = [column for column in range(count) if column not in targets]
+        return _Columns(tuple(drivers or targets), tuple(targets))
 
     def _stage_shapes(self, input_shape: Any) -> tuple[Any, Any]:
         """Check the input, and return the shapes that the encoder and the decoder receive."""
-        drivers, history = split_pair("DARNNLayer", "[drivers, history], or one table", input_shape)
+        drivers, history = split_pair("DARNNLayer", _INPUTS, input_shape)
         check_sequence("DARNNLayer", "drivers" if history else "the table", drivers)
         batch, window, count = drivers
         if self.target_columns is not None:
@@ -154,9 +237,12 @@ class DARNNLayer(RecurrentLayer):
                     "With `target_columns`, DARNNLayer expects one table. "
                     f"Received two inputs, shaped {list(input_shape)}."
                 )
-            drivers, history = ((batch, window, len(part)) for part in self._split_columns(count))
+            driver_columns, target_columns = self._split_columns(count)
+            drivers = (batch, window, len(driver_columns))
+            history = (batch, window, len(target_columns))
         states = (batch, window, self.encoder_units)
-        return tuple(drivers), states if history is None else [states, tuple(history)]
+        decoder_inputs = states if history is None else [states, tuple(history)]
+        return tuple(drivers), decoder_inputs
 
     def compute_output_shape(self, input_shape: Any) -> Any:
         drivers, decoder_inputs = self._stage_shapes(input_shape)
@@ -167,17 +253,35 @@ class DARNNLayer(RecurrentLayer):
     def compute_mask(self, inputs: Any, mask: Any = None) -> Any:
         return (None, None, None) if self.return_attention else None
 
+    def parts(self) -> list[keras.Layer]:
+        """The sublayers, each of which can be frozen alone."""
+        return [self.encoder, self.decoder, self.projection]
+
+    def get_build_config(self) -> Any:
+        config = super().get_build_config()
+        return None if config is None else config | {"parts": describe_parts(self)}
+
+    def build_from_config(self, config: dict[str, Any]) -> None:
+        super().build_from_config(config)
+        restore_parts(self, config.get("parts", {}))
+
     def get_config(self) -> dict[str, Any]:
         return super().get_config() | {
             "encoder_units": self.encoder_units,
             "decoder_units": self.decoder_units,
-            "target_columns": self.target_columns and list(self.target_columns),
+            "target_columns": None if self.target_columns is None else list(self.target_columns),
             "input_scoring": self.input_scoring,
             "temporal_scoring": self.temporal_scoring,
             "driver_bias": self.encoder.driver_bias,
             "rescale": self.encoder.rescale,
             "encoder_skip": self.encoder_skip,
         }
+
+
+def _take_columns(table: Tensor, positions: Sequence[int]) -> Tensor:
+    """Neighbouring columns are taken as one slice, which is several times faster than a gather."""
+    runs = np.split(np.array(positions), np.flatnonzero(np.diff(positions) != 1) + 1)
+    return ops.concatenate([table[:, :, int(run[0]) : int(run[-1]) + 1] for run in runs], axis=2)
 
 
 def _check_positions(columns: Any) -> tuple[int, ...] | None:

@@ -40,7 +40,8 @@ FORMATS = pytest.mark.parametrize(
 
 @FORMATS
 def test_darnn(format, name, run, tmp_path):
-    model = enlarge(DARNN(T, N, encoder_units=M, decoder_units=P, unroll=format == "litert"))
+    options = {"unroll": format == "litert", "use_xla": True}
+    model = enlarge(DARNN(T, N, encoder_units=M, decoder_units=P, **options))
     inputs = {"drivers": normal(3, T, N), "history": normal(3, T - 1, 1)}
     expected = model(inputs)
     model.export(str(tmp_path / name), format=format, verbose=False)

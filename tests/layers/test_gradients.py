@@ -4,7 +4,7 @@ import weakref
 import numpy as np
 import pytest
 import tensorflow as tf
-from support import BATCH, M, P, S, T, assert_close, built, normal, sample
+from support import BATCH, M, N, P, S, T, assert_close, built, enlarge, normal, sample
 
 from keras_darnn import DARNNLayer, InputAttention
 
@@ -116,3 +116,82 @@ def test_a_traced_gradient_lives_as_long_as_its_graph_and_no_longer():
     del forward
     gc.collect()
     assert graph() is None
+
+
+HOW = pytest.mark.parametrize("use_xla", [False, True], ids=["loop", "xla"])
+
+
+def encoders(use_xla):
+    """An encoder with the written gradient, and its twin with the automatic one."""
+    x = sample()[0]
+    return built(InputAttention(M, use_xla=use_xla), x), built(InputAttention(M, unroll=True), x)
+
+
+@HOW
+def test_written_gradient_reaches_the_initial_state(use_xla):
+    def of(layer):
+        state = [tf.Variable(normal(BATCH, M))] * 2
+        with tf.GradientTape() as tape:
+            output = layer(sample()[0], initial_state=state, training=True)
+        return tape.gradient(output, state)
+
+    assert_close(*map(of, encoders(use_xla)), 1e-4)
+
+
+@HOW
+def test_gradients_pass_through_cond_and_map_fn(use_xla):
+    x = tf.constant(normal(2, BATCH, T, N))
+
+    def of(layer):
+        def run(batch):
+            return layer(batch, training=True)
+
+        with tf.GradientTape() as tape:
+            chosen = tf.cond(tf.reduce_sum(x) > 0, lambda: run(x[0]), lambda: run(x[1]))
+            output = chosen + tf.map_fn(run, x)
+        return tape.gradient(output, layer.trainable_weights)
+
+    written, automatic = encoders(use_xla)
+    assert_close(tf.function(of)(written), of(automatic), 1e-4)
+
+
+@HOW
+def test_the_gradient_uses_the_weights_of_its_forward_pass(use_xla):
+    layer, _ = encoders(use_xla)
+    with tf.GradientTape(persistent=True) as tape:
+        output = layer(sample()[0], training=True)
+    before = tape.gradient(output, layer.trainable_weights)
+    enlarge(layer, 1.2)
+    assert_close(tape.gradient(output, layer.trainable_weights), before, 0)
+
+
+@HOW
+@pytest.mark.parametrize("mode", ["eager", "graph"])
+def test_a_gradient_penalty_is_right_in_training(use_xla, mode):
+    x = tf.constant(sample()[0])
+
+    def of(layer):
+        with tf.GradientTape() as outer:
+            with tf.GradientTape() as inner:
+                inner.watch(x)
+                loss = layer(x, training=True) ** 2
+            penalty = tf.reduce_sum(inner.gradient(loss, x) ** 2)
+        return outer.gradient(penalty, layer.trainable_weights)
+
+    written, automatic = encoders(use_xla)
+    assert_close((of if mode == "eager" else tf.function(of))(written), of(automatic), 1e-4)
+
+
+@HOW
+def test_jacobians_and_forward_mode(use_xla):
+    x = tf.constant(sample(1)[0])
+
+    def of(layer):
+        with tf.GradientTape() as tape:
+            tape.watch(x)
+            output = layer(x)[:, -1]
+        with tf.autodiff.ForwardAccumulator(x, tf.ones_like(x)) as accumulator:
+            again = layer(x)
+        return tape.jacobian(output, x), accumulator.jvp(again)
+
+    assert_close(*map(of, encoders(use_xla)), 1e-4)

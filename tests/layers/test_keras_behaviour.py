@@ -29,6 +29,7 @@ SHARED = {
     "dropout": 0.1,
     "recurrent_dropout": 0.2,
     "unroll": True,
+    "use_xla": False,
     "seed": 3,
     "unit_forget_bias": False,
     "kernel_initializer": "he_normal",
@@ -42,7 +43,8 @@ WHOLE = {"input_scoring": "additive", "temporal_scoring": "linear", "encoder_ski
 ARGUMENTS = {
     InputAttention: SHARED
     | ENCODER
-    | {"units": M, "return_sequences": False, "return_state": True},
+    | {"units": M, "return_sequences": False, "return_state": True}
+    | {"go_backwards": True, "zero_output_for_mask": True},
     TemporalAttention: SHARED | {"units": P},
     DARNNLayer: SHARED
     | ENCODER

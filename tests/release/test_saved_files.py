@@ -1,7 +1,9 @@
 """The files in `saved/`, written by 530a5a5, stand for users' own. Never make them again."""
 
+import zipfile
 from pathlib import Path
 
+import h5py
 import keras
 import numpy as np
 import pandas as pd
@@ -11,6 +13,13 @@ from support import assert_close
 from keras_darnn import Forecaster
 
 SAVED = Path(__file__).parent / "saved"
+
+
+def weight_paths(path):
+    with zipfile.ZipFile(path) as archive, h5py.File(archive.open("model.weights.h5")) as weights:
+        names = []
+        weights.visit(names.append)
+        return [name for name in names if isinstance(weights[name], h5py.Dataset)]
 
 
 @pytest.mark.parametrize("recipe", ["default", "paper"])
@@ -31,11 +40,14 @@ def test_keras_opens_the_network_of_a_saved_forecaster(recipe):
 
 @pytest.mark.filterwarnings("error:Skipping variable loading")
 @pytest.mark.parametrize("name", ["darnn", "sequential", "stages"])
-def test_keras_files_give_their_outputs_and_resume_training(name):
+def test_keras_files_give_their_outputs_and_resume_training(name, tmp_path):
     model = keras.saving.load_model(SAVED / f"v1-{name}.keras", safe_mode=True)
     kept = np.load(SAVED / f"v1-{name}.npz")
     x = [kept["x0"], kept["x1"]] if "x1" in kept else kept["x0"]
     assert_close(model(x), kept["output"])
+
+    model.save(tmp_path / "again.keras")
+    assert weight_paths(tmp_path / "again.keras") == weight_paths(SAVED / f"v1-{name}.keras")
 
     # The next epoch comes out the same only if the optimizer's state was restored too.
     model.fit(x, kept["y"], batch_size=4, shuffle=False, verbose=0)

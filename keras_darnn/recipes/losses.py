@@ -3,7 +3,7 @@
 import keras
 from keras import ops
 
-from keras_darnn.layers.loop import Tensor
+from keras_darnn.layers.core.tensors import Tensor
 
 
 @keras.saving.register_keras_serializable(package="keras_darnn")
@@ -17,6 +17,10 @@ def huber_error(y_true: Tensor, y_pred: Tensor) -> Tensor:
     size = ops.abs(_errors(y_true, y_pred))
     inner = ops.minimum(size, 1.0)
     return ops.mean(inner * (size - inner / 2), axis=(1, 2))
+
+
+def mse_metric() -> keras.metrics.Metric:
+    return keras.metrics.MeanMetricWrapper(squared_error, name="mse")
 
 
 def _errors(y_true: Tensor, y_pred: Tensor) -> Tensor:

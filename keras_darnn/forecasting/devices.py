@@ -1,4 +1,4 @@
-"""What forecasting does differently on TensorFlow and on the other backends."""
+"""Running a network on the devices at hand, which each backend counts and feeds its own way."""
 
 import math
 from collections.abc import Callable, Sequence

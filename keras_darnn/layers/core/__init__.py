@@ -1,0 +1,1 @@
+"""What the attention layers share: scoring, the recurrence, its gradient, and how they run."""

@@ -1,0 +1,43 @@
+"""Saving what users may change in a sublayer after it is made: freezing and quantization.
+
+A layer's config holds its own arguments alone, so Keras would bring its sublayers back as new.
+A layer that wants them kept returns them from a method `parts`. As a property, that would
+change where Keras files their weights.
+"""
+
+from typing import Any
+
+import keras
+
+
+def describe_parts(layer: keras.Layer) -> dict[str, Any]:
+    """By name, how each part differs from one that `layer` would make anew."""
+    described = {}
+    for part in _parts_of(layer):
+        changes: dict[str, Any] = {}
+        if part.trainable != layer.trainable:
+            changes["trainable"] = part.trainable
+        if part.quantization_mode is not None:
+            changes["quantization_mode"] = part.quantization_mode
+            changes["quantization"] = keras.saving.serialize_keras_object(part.quantization_config)
+        if inner := describe_parts(part):
+            changes["parts"] = inner
+        if changes:
+            described[part.name] = changes
+    return described
+
+
+def restore_parts(layer: keras.Layer, described: dict[str, Any]) -> None:
+    """Make the changes that `describe_parts` found, in a layer that is built."""
+    for part in _parts_of(layer):
+        changes = described.get(part.name, {})
+        if "trainable" in changes:
+            part.trainable = changes["trainable"]
+        if "quantization_mode" in changes:
+            config = keras.saving.deserialize_keras_object(changes["quantization"])
+            part.quantize(changes["quantization_mode"], config=config)
+        restore_parts(part, changes.get("parts", {}))
+
+
+def _parts_of(layer: keras.Layer) -> list[keras.Layer]:
+    return layer.parts() if hasattr(layer, "parts") else []

@@ -1,0 +1,89 @@
+"""Input checks shared by the layers."""
+
+from typing import Any
+
+from keras import ops, tree
+
+from keras_darnn.layers.core.tensors import Nest, Shape, Tensor, list_tensors
+
+
+def shapes_of(tensors: Nest) -> Nest:
+    return tree.map_structure(lambda x: tuple(x.shape), tensors)
+
+
+def is_nested(shapes: Any) -> bool:
+    """Tell a list of input shapes from one shape."""
+    return isinstance(shapes, list | tuple) and any(hasattr(s, "__len__") for s in shapes)
+
+
+def check_sequence(owner: str, name: str, shape: Any, built: Shape = (None, None, None)) -> None:
+    """Require `(batch, time, features)`, with the sizes in `built` where that has them."""
+    is_one_tensor = not isinstance(shape, dict) and not is_nested(shape)
+    if not is_one_tensor or len(shape) != 3 or shape[1] == 0 or shape[2] in (0, None):
+        raise ValueError(
+            f"{owner} expects {name} as one tensor shaped (batch, time, features), with at least "
+            f"one time step and a known number of features. Received input shape {shape}."
+        )
+    for size, built_size in zip(shape[1:], built[1:], strict=True):
+        if size is not None and built_size is not None and size != built_size:
+            raise ValueError(
+                f"{owner} was built for {name} shaped {(None, *built[1:])}. "
+                f"Received input shape {tuple(shape)}."
+            )
+
+
+def with_known_length(sequence: Tensor, length: int) -> Tensor:
+    """A tf.data pipeline may leave open the time axis that a layer was built for."""
+    if sequence.shape[1] is not None:
+        return sequence
+    return ops.reshape(sequence, (ops.shape(sequence)[0], length, sequence.shape[2]))
+
+
+def check_mask(owner: str, mask: Any, sequence: Tensor) -> Tensor | None:
+    """Return `mask` as booleans, one for each window and step of `sequence`."""
+    if mask is None:
+        return None
+    if isinstance(mask, list | tuple) or len(mask.shape) != 2:
+        raise ValueError(
+            f"{owner} expects a mask shaped (batch, time). Received shape {shapes_of(mask)}. "
+            "States to start from go in the keyword `initial_state`."
+        )
+    if tuple(mask.shape) != tuple(sequence.shape[:2]):
+        mask = ops.broadcast_to(mask, ops.shape(sequence)[:2])
+    return ops.cast(mask, "bool")
+
+
+def check_one_batch(owner: str, inputs: Nest) -> None:
+    """Require as many windows in every input, as far as their numbers are known."""
+    shapes = [tuple(x.shape) for x in list_tensors(inputs)]
+    if len({shape[0] for shape in shapes} - {None}) > 1:
+        raise ValueError(f"{owner} expects inputs of one batch size. Received shapes: {shapes}")
+
+
+def check_initial_state(state: Any, units: int) -> tuple[Tensor, Tensor] | None:
+    if state is None:
+        return None
+    shapes = shapes_of(state)
+    if not is_nested(shapes) or [shape[1:] for shape in shapes] != [(units,), (units,)]:
+        raise ValueError(
+            f"`initial_state` must be [h, s], each shaped (batch, {units}). "
+            f"Received shapes: {shapes}"
+        )
+    return state[0], state[1]
+
+
+def split_pair(owner: str, names: str, shapes: Any) -> tuple[Any, Any]:
+    """Return the shapes of `[first, second]`, or of a lone input and `None`."""
+    if not is_nested(shapes):
+        return shapes, None
+    if len(shapes) != 2:
+        raise ValueError(
+            f"{owner} expects {names}. Received {len(shapes)} inputs, shaped {list(shapes)}."
+        )
+    return shapes[0], shapes[1]
+
+
+def unpack(inputs: Any) -> tuple[Any, Any]:
+    """Return the two tensors or masks of a pair, or a lone one and `None`."""
+    first, second = inputs if isinstance(inputs, list | tuple) else (inputs, None)
+    return first, second
