@@ -1,176 +1,126 @@
 """Speed and memory beside the two models of da-rnn 1.0.2 and two stacked LSTMs.
 
 pip install torch==2.13.0 && pip install --no-deps da-rnn==1.0.2 get-rolling-window
-python examples/benchmarks/speed.py
+python examples/benchmarks/speed.py [--only throughput start serving memory]
 """
 
 import argparse
+import time
 from functools import partial
 
 import numpy as np
+from contenders import (
+    BATCH,
+    KERAS_PEER,
+    LAYER,
+    LSTMS,
+    MODEL,
+    PEER,
+    Shape,
+    contender,
+    random_windows,
+)
 from measuring import in_fresh_process, interleave, peak_gigabytes, seconds, spread
 
-BATCH = 128
-SHAPES = [(10, 81, 64), (10, 16, 128), (96, 7, 64)]  # (T, n, m)
+SHAPES = [(10, 81, 64), (10, 16, 128), (96, 7, 64)]
 LONG_SHAPE = (336, 20, 64)
-PEER = "PyTorch peer"
 
 
-class KerasContender:
-    """Trains and predicts as a user would, through `fit` and `predict` with default settings."""
+def throughput(shape: Shape, rounds: int) -> None:
+    """Training and prediction, as multiples of the peer's speed in the same round."""
+    contenders = {name: contender(name, shape) for name in (PEER, LAYER, MODEL, LSTMS)}
+    peer_batches, least_batches = (10, 64) if shape[0] <= 10 else (1, 10)
+    table = random_windows(2 * least_batches * BATCH, shape)
+    # tf.data's pause rounds an epoch's time up to a power of two. Epochs of one length would
+    # always gain or always lose by it, so the lengths cover a whole doubling.
+    lengths = np.geomspace(least_batches, 2 * least_batches, rounds, endpoint=False).astype(int)
 
-    def __init__(self, name: str, window: int, n: int, m: int) -> None:
-        import keras
-
-        from keras_darnn import DARNN, DARNNLayer
-
-        self.split = name == "DARNN"
-        if name == "DARNN":
-            self.model = DARNN(window, n, encoder_units=m, decoder_units=m)
-            self.model.compile()
-            return
-        if name == "Keras peer":
-            from da_rnn.keras import DARNN as Peer
-
-            self.model = Peer(window, m, m)
-        else:
-            lstms = [keras.layers.LSTM(m, return_sequences=True), keras.layers.LSTM(m)]
-            body = lstms if name == "two LSTMs" else [DARNNLayer(m, m, target_columns=[-1])]
-            self.model = keras.Sequential(
-                [keras.Input((window, n + 1)), *body, keras.layers.Dense(1)]
+    for task in ("train", "predict"):
+        whole = {name: [] for name in contenders}
+        steps_only = {name: [] for name in contenders}
+        for each in contenders.values():
+            getattr(each, task)(table[: 2 * BATCH])
+        for length in lengths:
+            for name, each in contenders.items():
+                batches = peer_batches if name == PEER else length
+                started = time.perf_counter()
+                getattr(each, task)(table[: batches * BATCH])
+                whole[name].append((time.perf_counter() - started) / batches)
+                steps_only[name].append((each.last_batch_end - started) / batches)
+        for name in contenders:
+            print(
+                f"{shape} {task}, {name}: {spread(np.divide(whole[PEER], whole[name]))};",
+                f"without the pause {spread(np.divide(whole[PEER], steps_only[name]))},",
+                f"{1000 * np.median(steps_only[name]):.1f} ms a batch",
             )
-        self.model.compile("adam", "mse")
-
-    def _inputs(self, table: np.ndarray) -> object:
-        return [table[..., :-1], table[:, :-1, -1:]] if self.split else table
-
-    def train(self, table: np.ndarray) -> None:
-        self.model.fit(self._inputs(table), table[:, -1, -1:], BATCH, verbose=0)
-
-    @property
-    def is_warm(self) -> bool:
-        """DARNN turns on XLA by itself after some seconds of work."""
-        return self.model.jit_compile or not self.split
-
-    def predict(self, table: np.ndarray) -> None:
-        if len(table) == 1:
-            self.model.predict_on_batch(self._inputs(table))
-        else:
-            self.model.predict(self._inputs(table), BATCH, verbose=0)
 
 
-class TorchContender:
-    is_warm = True
-
-    def __init__(self, name: str, window: int, n: int, m: int) -> None:
-        import torch
-        from da_rnn.torch import DARNN
-
-        self.torch, self.model = torch, DARNN(n, window, m)
-        self.optimizer = torch.optim.Adam(self.model.parameters())
-
-    def train(self, table: np.ndarray) -> None:
-        for batch in self.torch.from_numpy(table).split(BATCH):
-            self.optimizer.zero_grad()
-            self.torch.nn.functional.mse_loss(self.model(batch), batch[:, -1, -1:]).backward()
-            self.optimizer.step()
-
-    def predict(self, table: np.ndarray) -> None:
-        with self.torch.no_grad():
-            for batch in self.torch.from_numpy(table).split(BATCH):
-                self.model(batch)
+def start(shape: Shape, name: str) -> None:
+    """The time to the end of the first training step."""
+    each = contender(name, shape)
+    started = time.perf_counter()
+    each.train(random_windows(BATCH, shape))
+    print(f"{shape} first step, {name}: {each.last_batch_end - started:.1f} s")
 
 
-def contender(name: str, shape: tuple[int, int, int]) -> KerasContender | TorchContender:
-    return (TorchContender if name == PEER else KerasContender)(name, *shape)
+def serving(shape: Shape, rounds: int) -> None:
+    """Fifty `predict` calls of sizes not seen before, and the time for a single window."""
+    contenders = {name: contender(name, shape) for name in (LSTMS, LAYER, PEER)}
+    table = random_windows(BATCH, shape)
+    for each in contenders.values():
+        each.predict(table)
+    times = {name: [] for name in (LSTMS, LAYER)}
+    for size in range(1, 51):
+        for name in times:
+            times[name].append(seconds(partial(contenders[name].predict, table[:size])))
+    totals = ", ".join(f"{name} {sum(each):.1f} s" for name, each in times.items())
+    print(f"{shape} 50 sizes: {totals}, ratio {sum(times[LAYER]) / sum(times[LSTMS]):.2f}")
+
+    runs = {name: partial(each.predict_one_batch, table[:1]) for name, each in contenders.items()}
+    for name, each in interleave(runs, 3 * rounds).items():
+        print(f"{shape} one window, {name}: {1000 * np.median(each):.1f} ms")
 
 
-def windows(batches: int, shape: tuple[int, int, int]) -> np.ndarray:
-    return np.random.default_rng(0).standard_normal(
-        (batches * BATCH, shape[0], shape[1] + 1), "float32"
-    )
+def memory(shape: Shape, name: str) -> None:
+    contender(name, shape).train(random_windows(4 * BATCH, shape))
+    print(f"{shape} peak memory, {name}: {peak_gigabytes():.2f} GB")
 
 
-def warm(each: KerasContender | TorchContender, table: np.ndarray) -> None:
-    while not each.is_warm:
-        each.train(table)
-    each.train(table)
-
-
-def race(shape: tuple[int, int, int], rounds: int) -> None:
-    # The Keras peer writes its loops out, which takes a minute at T=10 and grows with T.
-    names = [
-        PEER,
-        "DARNN",
-        "DARNNLayer in a Sequential",
-        "two LSTMs",
-        *["Keras peer"] * (shape[0] <= 10),
-    ]
-    contenders = {name: contender(name, shape) for name in names}
-    # Rounds last a few seconds each, and times are compared per batch.
-    slow, fast = (8, 96) if shape[0] <= 10 else (1, 8)
-    batches = {
-        name: slow if "peer" in name else fast if name == "DARNN" else fast // 3 for name in names
-    }
-    data = {name: windows(batches[name], shape) for name in names}
-
-    print(f"\n(T, n, m) = {shape}")
-    for name, each in contenders.items():
-        print(f"  first step, {name}: {seconds(partial(each.train, data[name][:BATCH])):.1f} s")
-    for name, each in contenders.items():
-        warm(each, data[name])
-    training = interleave(
-        {name: partial(each.train, data[name]) for name, each in contenders.items()}, rounds
-    )
-    report("training", training, batches)
-
-    for task, rows, counts in [
-        ("prediction", slice(None), batches),
-        ("one window", slice(1), dict.fromkeys(names, 1)),
-    ]:
-        runs = {
-            name: partial(each.predict, data[name][rows])
-            for name, each in contenders.items()
-            if name != "Keras peer"
-        }
-        interleave(runs, 1)
-        report(task, interleave(runs, rounds), counts)
-
-
-def report(task: str, times: dict[str, np.ndarray], batches: dict[str, int]) -> None:
-    for name, each in times.items():
-        per_batch = each / batches[name]
-        speed = spread(times[PEER] / batches[PEER] / per_batch)
-        print(f"  {task}, {name}: {speed}, {1000 * np.median(per_batch):.1f} ms", flush=True)
-
-
-def memory(name: str, shape: tuple[int, int, int]) -> None:
-    warm(contender(name, shape), windows(2, shape))
-    print(f"peak memory, {name} at {shape}: {peak_gigabytes():.2f} GB")
+def cases(part: str) -> list[tuple[Shape, str]]:
+    """The shape and the contender of each process that a part needs."""
+    if part == "start":
+        # The Keras peer writes its loops out, which takes minutes at T=96.
+        peers = [(shape, KERAS_PEER) for shape in SHAPES if shape[0] <= 10]
+        return sorted([(shape, LAYER) for shape in SHAPES] + peers)
+    if part == "memory":
+        pairs = [(shape, name) for shape in SHAPES for name in (LAYER, PEER)]
+        return [*pairs, (LONG_SHAPE, LAYER), (LONG_SHAPE, MODEL)]
+    return [(shape, "all") for shape in SHAPES]
 
 
 def main() -> None:
+    parts = ["throughput", "start", "serving", "memory"]
     parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", nargs="+", choices=parts, default=parts)
+    parser.add_argument("--rounds", type=int, default=9)
     parser.add_argument(
-        "--shape", nargs=3, type=int, metavar=("T", "n", "m"), help="race one shape"
+        "--shape", nargs=3, type=int, metavar=("T", "n", "m"), help="measure here, at one shape"
     )
-    parser.add_argument(
-        "--memory", metavar="NAME", help="measure one contender's memory at --shape"
-    )
-    parser.add_argument("--only", choices=["speed", "memory"])
-    parser.add_argument("--rounds", type=int, default=5)
+    parser.add_argument("--name", default=LAYER, help="the contender, for start and memory")
     arguments = parser.parse_args()
-    if arguments.shape and arguments.memory:
-        memory(arguments.memory, tuple(arguments.shape))
-    elif arguments.shape:
-        race(tuple(arguments.shape), arguments.rounds)
-    else:
-        for shape in SHAPES * (arguments.only != "memory"):
-            in_fresh_process("--shape", *shape, "--rounds", arguments.rounds)
-        cases = [(name, shape) for shape in SHAPES for name in ("DARNN", PEER)]
-        cases += [(name, LONG_SHAPE) for name in ("DARNN", "DARNNLayer in a Sequential")]
-        for name, shape in cases * (arguments.only != "speed"):
-            in_fresh_process("--shape", *shape, "--memory", name)
+
+    for part in arguments.only:
+        if arguments.shape is None:
+            # Layers share what they compile, so each figure needs a process of its own.
+            for shape, name in cases(part):
+                flags = ["--shape", *shape, "--name", name, "--rounds", arguments.rounds]
+                in_fresh_process("--only", part, *flags)
+        elif part in ("throughput", "serving"):
+            measure = throughput if part == "throughput" else serving
+            measure(tuple(arguments.shape), arguments.rounds)
+        else:
+            measure = start if part == "start" else memory
+            measure(tuple(arguments.shape), arguments.name)
 
 
 if __name__ == "__main__":
