@@ -66,7 +66,7 @@ class DARNNHyperModel(keras_tuner.HyperModel):
         target: Hashable | Sequence[Hashable],
         *,
         validation: float = 0.1,
-        xla: bool = True,
+        xla: bool = False,
         **arguments: Any,
     ) -> None:
         super().__init__()

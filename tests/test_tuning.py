@@ -70,7 +70,7 @@ def test_a_trial_leaves_no_graph_or_compiled_code_behind():
 
     start = graphs()
     fit_dense()
-    model = hypermodel(window=3, units=64, xla=False)
+    model = hypermodel(window=3, units=64)
     before, hp = graphs(), keras_tuner.HyperParameters()
     network = model.build(hp)
     model.fit(hp, network, epochs=2, verbose=0)

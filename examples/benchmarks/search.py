@@ -27,6 +27,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--epochs", type=int, default=12)
     parser.add_argument("--small", action="store_true", help="windows up to 15, and up to 64 units")
+    parser.add_argument("--xla", action="store_true", help="let the trials' layers compile")
     arguments = parser.parse_args()
 
     task, space = bike(), keras_tuner.HyperParameters()
@@ -35,7 +36,9 @@ def main() -> None:
         space.Choice("encoder_units", [16, 32, 64])
         space.Choice("decoder_units", [16, 32, 64])
     given = {name: value for name, value in task.arguments.items() if name != "window"}
-    hypermodel = DARNNHyperModel(task.seen, validation=task.validation, seed=0, **given)
+    hypermodel = DARNNHyperModel(
+        task.seen, validation=task.validation, xla=arguments.xla, seed=0, **given
+    )
     with tempfile.TemporaryDirectory() as folder:
         tuner = ReportingSearch(
             hypermodel, max_trials=20, seed=0, hyperparameters=space, directory=folder
