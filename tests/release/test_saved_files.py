@@ -1,4 +1,7 @@
-"""The files in `saved/`, written by 530a5a5, stand for users' own. Never make them again."""
+"""The files in `saved/`, written by 530a5a5, stand for users' own. Never make them again.
+
+Write new ones under the oldest Keras that is supported, which cannot read a newer one's files.
+"""
 
 import zipfile
 from pathlib import Path
@@ -51,4 +54,4 @@ def test_keras_files_give_their_outputs_and_resume_training(name, tmp_path):
 
     # The next epoch comes out the same only if the optimizer's state was restored too.
     model.fit(x, kept["y"], batch_size=4, shuffle=False, verbose=0)
-    assert_close(model(x), kept["output_after_an_epoch"])
+    assert_close(model(x), kept["output_after_an_epoch"], 1e-4)

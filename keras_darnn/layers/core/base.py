@@ -36,7 +36,9 @@ _FIXED_LSTM_ARGUMENTS = {
 class RecurrentLayer(keras.layers.Layer):
     """A layer with the options of `keras.layers.LSTM` that apply to DA-RNN, and `scoring`."""
 
+    # As in an LSTM that keeps no states between batches. Keras's wrappers read these.
     stateful = False
+    states = None
 
     def __init__(
         self,
@@ -79,6 +81,11 @@ class RecurrentLayer(keras.layers.Layer):
         self.recurrent_constraint = constraints.get(recurrent_constraint)
         self.bias_constraint = constraints.get(bias_constraint)
         self.supports_masking = True
+
+    def reset_state(self) -> None:
+        """There is no state to reset, but hosts call this on every recurrent layer."""
+
+    reset_states = reset_state
 
     def prepare_to_run(self, *shapes: Shape | None) -> None:
         """Call this in `build`, with the shapes of the sequences that `run` will get."""
