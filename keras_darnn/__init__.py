@@ -19,7 +19,11 @@ if not sys.argv or Path(sys.argv[0]).name not in ("keras-darnn", "keras-darnn.ex
         DARNNLayer,
         InputAttention,
         Mimic,
+        OrderedQuantiles,
+        PinballLoss,
+        SeasonalLags,
         Stationary,
+        StepContext,
         TemporalAttention,
     )
     from keras_darnn.model import DARNN, make_windows
@@ -40,7 +44,11 @@ __all__ = [
     "Forecaster",
     "InputAttention",
     "Mimic",
+    "OrderedQuantiles",
+    "PinballLoss",
+    "SeasonalLags",
     "Stationary",
+    "StepContext",
     "TemporalAttention",
     "datasets",
     "make_windows",

@@ -1,5 +1,6 @@
 """Argument checks whose errors name the argument, what was expected and what came."""
 
+import math
 import numbers
 from collections.abc import Sequence
 from typing import Any
@@ -15,6 +16,17 @@ def check_rate(name: str, value: Any) -> float:
     if not isinstance(value, numbers.Real) or not 0 <= float(value) < 1:
         raise ValueError(f"`{name}` must be at least 0 and below 1. Received: {value!r}")
     return float(value)
+
+
+def check_time_limit(seconds: Any) -> float:
+    """`None` is no limit."""
+    if seconds is None:
+        return math.inf
+    if not isinstance(seconds, numbers.Real) or not float(seconds) > 0:
+        raise ValueError(
+            f"`time_limit` must be a positive number of seconds. Received: {seconds!r}"
+        )
+    return float(seconds)
 
 
 def check_choice(name: str, value: Any, choices: Sequence[Any]) -> Any:

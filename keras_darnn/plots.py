@@ -50,16 +50,8 @@ def _pyplot() -> Any:
 def plot_forecast(trace: pd.DataFrame) -> "Figure":
     """Draw one step, target and series of a backtest that has a column `last` for the baseline."""
     figure, axes = _pyplot().subplots(figsize=(10, 4))
-    times = pd.Index(trace["time"])
-    if isinstance(times, pd.DatetimeIndex):
-        times = times.tz_localize(None)  # Matplotlib would show them in UTC.
-
-    quantile_columns = [name for name in trace.columns if name.startswith("q")]
-    if len(quantile_columns) > 1:
-        low, high = quantile_columns[0], quantile_columns[-1]
-        axes.fill_between(
-            times, trace[low], trace[high], color=_BLUE, alpha=0.2, lw=0, label=f"{low} to {high}"
-        )
+    times = _on_wall_clock(trace["time"])
+    _draw_band(axes, times, trace)
     axes.plot(times, trace["actual"], color="black", lw=1.4, label="actual")
 
     def draw_with_rmse(forecast: pd.Series, name: str, line_style: str, color: str) -> None:
@@ -75,6 +67,41 @@ def plot_forecast(trace: pd.DataFrame) -> "Figure":
     axes.set_ylabel(str(first_row["target"]))
     figure.legend(loc="outside lower center", ncols=4)
     return figure
+
+
+@_styled
+def plot_prediction(past: pd.Series, ahead: pd.DataFrame) -> "Figure":
+    """Draw one target and series: its recent values by time, and the rows of `predict`."""
+    figure, axes = _pyplot().subplots(figsize=(10, 4))
+    times = _on_wall_clock(ahead["time"])
+    _draw_band(axes, times, ahead)
+    axes.plot(_on_wall_clock(past.index), past, color="black", lw=1.4, label="observed")
+    axes.plot(times, ahead["forecast"], ".-", color=_BLUE, lw=1.4, label="forecast")
+
+    last_row = ahead.iloc[-1]
+    axes.set_title(_forecast_title(last_row))
+    axes.set_ylabel(str(last_row["target"]))
+    figure.legend(loc="outside lower center", ncols=3)
+    return figure
+
+
+def _on_wall_clock(times: Any) -> pd.Index:
+    """Matplotlib would show times with a zone in UTC."""
+    times = pd.Index(times)
+    return times.tz_localize(None) if isinstance(times, pd.DatetimeIndex) else times
+
+
+def _draw_band(axes: "Axes", times: pd.Index, forecasts: pd.DataFrame) -> None:
+    """Between the outermost quantiles, if there are two or more."""
+    quantile_columns = [name for name in forecasts.columns if name.startswith("q")]
+    if len(quantile_columns) < 2:
+        return
+    low, high = quantile_columns[0], quantile_columns[-1]
+    style: dict[str, Any] = {"color": _BLUE, "alpha": 0.2, "label": f"{low} to {high}"}
+    if len(times) == 1:  # A band over one time has no area.
+        axes.vlines(times, forecasts[low], forecasts[high], lw=8, **style)
+    else:
+        axes.fill_between(times, forecasts[low], forecasts[high], lw=0, **style)
 
 
 def _forecast_title(row: pd.Series) -> str:
@@ -126,13 +153,15 @@ def _set_ticks(axis: "Axis", labels: pd.Index, most: int) -> None:
 
 
 @_styled
-def plot_history(history: Mapping[str, Sequence[float]]) -> "Figure":
+def plot_history(history: Mapping[str, Sequence[float]], monitor: str = "val_mse") -> "Figure":
     """Draw the training and validation error of each epoch, and mark the one that was kept."""
+    if not history:
+        raise ValueError("There is no learning curve: the network was not trained by this fit.")
     figure, axes = _pyplot().subplots(figsize=(6, 4))
     epochs = np.arange(1, len(history["mse"]) + 1)
     axes.plot(epochs, history["mse"], ".-", color=_ORANGE, label="training")
     axes.plot(epochs, history["val_mse"], ".-", color=_BLUE, label="validation")
-    best_epoch = epochs[np.argmin(history["val_mse"])]
+    best_epoch = epochs[np.argmin(history[monitor])]
     axes.axvline(best_epoch, color="grey", ls=":", label="best epoch")
     axes.set(title="Learning curve", xlabel="epoch", ylabel="mean squared error (scaled)", ylim=0)
     axes.xaxis.get_major_locator().set_params(integer=True)

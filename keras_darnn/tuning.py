@@ -8,6 +8,7 @@ import keras
 import pandas as pd
 
 from keras_darnn._extras import require
+from keras_darnn._progress import Progress
 from keras_darnn.data.notes import Notes
 from keras_darnn.forecasting.forecaster import Forecaster, adopt, settings_of
 from keras_darnn.forecasting.training import TrainingRun
@@ -88,7 +89,9 @@ class DARNNHyperModel(keras_tuner.HyperModel):
 
         self._trial = None  # frees the last trial before this one is made
         settings = settings_of(forecaster)
-        run = TrainingRun(settings, self.frame, self.validation, self._notes, longest_window)
+        run = TrainingRun(
+            settings, self.frame, self.validation, self._notes, longest_window=longest_window
+        )
         self._trial = _Trial(forecaster, run, _choose(hp, "batch_size"))
         return run.model
 
@@ -103,7 +106,7 @@ class DARNNHyperModel(keras_tuner.HyperModel):
             chosen["dropout"] = _choose(hp, "dropout")
         if "learning_rate" not in self.arguments:
             chosen["learning_rate"] = hp.Float(
-                "learning_rate", 3e-4, 1e-2, sampling="log", default=3e-3
+                "learning_rate", 3e-4, 1e-2, sampling="log", default=5e-3
             )
         return chosen
 
@@ -112,7 +115,7 @@ class DARNNHyperModel(keras_tuner.HyperModel):
         hp: keras_tuner.HyperParameters,
         model: keras.Model,
         *args: Any,
-        epochs: int = 100,
+        epochs: int | None = None,
         callbacks: Sequence[keras.callbacks.Callback] = (),
         **options: Any,
     ) -> float:
@@ -123,10 +126,12 @@ class DARNNHyperModel(keras_tuner.HyperModel):
                 f"such as epochs=20. Received a {type(args[0]).__name__}."
             )
         trial = self._trial_of(model)
+        epochs = trial.run.recipe.schedule().epochs if epochs is None else epochs
         # The tuner's checkpoint would save each epoch. It must hold the weights that were scored.
         checkpoints = [c for c in callbacks if type(c).__name__ == "SaveBestEpoch"]
         others = [c for c in callbacks if c not in checkpoints]
         options.setdefault("batch_size", trial.batch_size)
+        trial.run.progress = Progress(time_limit=options.pop("time_limit", None))
         trial.run.train(epochs=epochs, callbacks=others, **options)
 
         score = trial.run.validation_rmse()

@@ -31,7 +31,8 @@ def shop_forecaster():
         "sales", known="price", window=4, horizon=2, quantiles=[0.1, 0.9], units=8, seed=0
     )
     forecaster.fit(shop(), validation=100, epochs=2, verbose=0)
-    # On linear data the network's share is zero, which would hide its faults.
+    # On linear data the network's correction is next to nothing, which would hide its faults.
+    forecaster._fitted.recipe.calibration.shares[:] = 1
     kernel = forecaster.model.get_layer("correction").kernel
-    kernel.assign(0.02 * normal(*kernel.shape))
+    kernel.assign(0.05 * normal(*kernel.shape))
     return forecaster

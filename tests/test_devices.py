@@ -63,7 +63,8 @@ with tf.device("CPU:1"):
 for each in (model, forecaster.model):
     assert {v.value.device[-5:] for v in each.variables + each.optimizer.variables[2:]} == {"CPU:1"}
 traced = tf.function(lambda x: forecaster.model(x, training=True))
-graph = traced.get_concrete_function([normal(2, 3, 4)] * 2).graph
+example = [normal(2, *x.shape[1:]) for x in forecaster.model.inputs]
+graph = traced.get_concrete_function(example).graph
 assert not any(operation.device for operation in graph.get_operations())
 
 paper = train_forecaster("paper")
@@ -183,8 +184,8 @@ def test_whole_training_steps_compile_with_static_shapes_and_bfloat16():
     for model in (darnn, forecaster.model):
         assert model.darnn.compute_dtype == "bfloat16"
         batch = (
-            [tf.constant(normal(8, *x.shape[1:])) for x in model.inputs],
-            tf.constant(normal(8, *model.output_shape[1:])),
+            [tf.constant(1 + abs(normal(8, *x.shape[1:]))) for x in model.inputs],
+            tf.constant(normal(8, *model.output_shape[1:4])),
         )
         before = model.darnn.encoder.cell.kernel.numpy()
         step = tf.function(model.train_step, jit_compile=True)

@@ -40,12 +40,12 @@ def test_paper_sml2010(example, data_folder):
     assert numbers(last_value) == [0.1233] and numbers(model)[0] < 2
 
 
-def test_demo_beats_the_last_value(example, tmp_path):
+def test_demo_beats_the_baselines(example, tmp_path):
     rows = {
         line.split()[0]: numbers(line) for line in example("demo.py").splitlines() if line.strip()
     }
     assert len(rows["darnn"]) == 3
-    assert all(ours < last for ours, last in zip(rows["darnn"], rows["last"], strict=True))
+    assert rows["darnn"][1] < min(rows[method][1] for method in ("last", "window", "seasonal"))
     assert {"forecast.png", "attention.png"} <= {
         path.name for path in (tmp_path / "demo-output").iterdir()
     }

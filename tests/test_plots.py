@@ -21,6 +21,18 @@ def test_the_forecast_plot_shows_the_band_and_the_last_value(shop_forecaster):
         shop_forecaster.plot_forecast(frame, -20, step=3)
 
 
+def test_the_prediction_plot_shows_the_recent_past_and_the_band_ahead(shop_forecaster):
+    past, future = shop()[:-2], shop()[-2:]
+    (axes,) = shop_forecaster.plot_prediction(past, future).axes
+    observed, forecast = axes.lines
+    expected = shop_forecaster.predict(past, future)
+    np.testing.assert_array_equal(observed.get_ydata(), past["sales"][-72:])
+    np.testing.assert_array_equal(forecast.get_xdata(), future.index)
+    np.testing.assert_array_equal(forecast.get_ydata(), expected["forecast"])
+    heights = axes.collections[0].get_paths()[0].vertices[:, 1]
+    assert set(heights) == {*expected["q0.1"], *expected["q0.9"]}
+
+
 def test_the_learning_curve(shop_forecaster):
     validation = shop_forecaster.plot_history().axes[0].lines[1]
     assert list(validation.get_ydata()) == shop_forecaster.history["val_mse"]

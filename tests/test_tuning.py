@@ -49,11 +49,11 @@ def test_the_default_space_holds_the_papers_grid():
 
 def test_every_window_is_scored_on_the_same_rows_even_after_a_gap():
     gappy = WEATHER.assign(temp=WEATHER["temp"].mask(WEATHER.index.isin(range(600, 620))))
-    model, rows = DARNNHyperModel(gappy, "temp", validation=150, units=4), []
+    model, rows = DARNNHyperModel(gappy, "temp", validation=150, units=4, recipe="paper"), []
     for window in (3, 30):
         hp = keras_tuner.HyperParameters()
         hp.Int("window", 3, 30, default=window)
-        assert model.build(hp).input_shape[0] == (None, window, 3)
+        assert model.build(hp).input_shape[0] == (None, window, 2)
         rows.append(list(model._trial.run.validation.label_rows.ravel()))
     assert rows[0] == rows[1] == [*range(550, 600), *range(650, 700)]
 

@@ -24,9 +24,8 @@ ABLATIONS = {
 PAPER_EPOCHS = {"sml2010": 500, "nasdaq-prefix": 100, "bike": 60, "etth1": 10, "planted": 200}
 
 
-def overall_rmse(scores: pd.DataFrame) -> pd.Series:
-    """By method, over all steps."""
-    return (scores["rmse"] ** 2).groupby(scores["method"]).mean() ** 0.5
+def scores_by_method(forecaster: Forecaster, task: Task) -> pd.DataFrame:
+    return forecaster.evaluate(task.frame, task.test_start, by_step=False).set_index("method")
 
 
 def default(name: str, task: Task, seed: int) -> dict[str, float]:
@@ -34,17 +33,18 @@ def default(name: str, task: Task, seed: int) -> dict[str, float]:
     started = time.perf_counter()
     forecaster.fit(task.seen, task.validation, verbose=0)
     seconds = time.perf_counter() - started
-    scores = forecaster.evaluate(task.frame, task.test_start)
-    rmse = overall_rmse(scores)
+    scores = scores_by_method(forecaster, task)
+    rmse = scores["rmse"]
     if name == "planted":
         explanation = forecaster.explain(task.frame, task.test_start)
         print("  importance", explanation.importance.head(4).round(3).to_dict())
         print("  attention", explanation.input_attention.mean().nlargest(4).round(3).to_dict())
     return {
         "last value": rmse["last value"],
-        "linear path": rmse["linear"],
+        "seasonal naive": rmse["seasonal naive"],
+        "without the network": rmse["linear"],
         "default": rmse["darnn"],
-        "default: 80% coverage": scores["coverage"].mean(),
+        "default: 80% coverage": scores["coverage"]["darnn"],
         "default: seconds": seconds,
     }
 
@@ -55,7 +55,7 @@ def paper(name: str, task: Task, seed: int, variant: str) -> dict[str, float]:
     )
     epochs = PAPER_EPOCHS[name]
     forecaster.fit(task.seen, task.validation, epochs, verbose=0, patience=epochs)
-    return {variant: overall_rmse(forecaster.evaluate(task.frame, task.test_start))["darnn"]}
+    return {variant: scores_by_method(forecaster, task)["rmse"]["darnn"]}
 
 
 def boosting(task: Task, seed: int) -> dict[str, float]:

@@ -11,7 +11,6 @@ from measuring import in_fresh_process, interleave, peak_gigabytes, spread
 from keras_darnn import Forecaster
 from keras_darnn._workarounds import without_autotuning
 from keras_darnn.data.notes import Notes
-from keras_darnn.forecasting.batches import Batches
 from keras_darnn.forecasting.forecaster import settings_of
 from keras_darnn.forecasting.training import TrainingRun
 
@@ -27,7 +26,7 @@ def throughput() -> None:
     frame = random_frame(9000, 82)
     forecaster = Forecaster("c0", known=frame.columns[1:], window=9)
     run = TrainingRun(settings_of(forecaster), frame, 0.08, Notes())
-    batches = Batches(run.training, run.recipe, 128, count_repeats=True)
+    batches = run.recipe.batches(run.training, 128, for_training=True)
     batches.shuffle(np.random.default_rng(0))
     gathered = [batches[index] for index in range(len(batches))]
     as_fit_feeds, from_memory = without_autotuning(batches), without_autotuning(gathered)

@@ -12,8 +12,9 @@ import pandas as pd
 
 from keras_darnn._extras import require
 from keras_darnn._files import check_destination
-from keras_darnn._validation import check_size
+from keras_darnn._validation import check_size, check_time_limit
 from keras_darnn.cli.flags import FITTING, FORECASTER, READING, given
+from keras_darnn.cli.report import print_held_out
 from keras_darnn.cli.writing import write_csv, write_figure
 from keras_darnn.forecasting.forecaster import Forecaster
 from keras_darnn.forecasting.saving import check_path
@@ -21,8 +22,6 @@ from keras_darnn.reading import read_table
 
 # Where a forecaster's metadata keeps the flags that its training file was read with.
 _READING_KEY = "read_table"
-# `fit`'s default, which the help states for `tune` too.
-_DEFAULT_VALIDATION = 0.1
 # Keras's values of `verbose`.
 _PROGRESS_BAR, _LINE_PER_EPOCH = 1, 2
 
@@ -55,16 +54,19 @@ def tune(flags: Namespace) -> pd.DataFrame:
     frame = read_table(flags.data, **given(flags, READING))
     # Of `fit`'s arguments, the hypermodel takes `validation`, and `batch_size` is a hyperparameter.
     fit_arguments = given(flags, FITTING)
-    validation = fit_arguments.pop("validation", _DEFAULT_VALIDATION)
+    arguments = given(flags, FORECASTER)
+    if "validation" in fit_arguments:
+        arguments["validation"] = fit_arguments.pop("validation")
     batch_size = fit_arguments.pop("batch_size", None)
 
-    hypermodel = DARNNHyperModel(frame, validation=validation, **given(flags, FORECASTER))
+    hypermodel = DARNNHyperModel(frame, **arguments)
     fixed = keras_tuner.HyperParameters()
     # These are checked now, because the tuner would report a mistake as failed trials.
     if batch_size is not None:
         fixed.Fixed("batch_size", check_size("batch_size", batch_size))
     if flags.epochs is not None:
         check_size("epochs", flags.epochs)
+    check_time_limit(flags.time_limit)
     max_trials = check_size("max_trials", flags.max_trials)
 
     with tempfile.TemporaryDirectory() as scratch:
@@ -88,14 +90,18 @@ def predict(flags: Namespace) -> pd.DataFrame:
     future = None
     if flags.future is not None:
         future = _read_as_in_training(flags.future, forecaster, flags)
-    return forecaster.predict(frame, future)
+    forecast = forecaster.predict(frame, future, from_last_row=flags.from_last_row)
+    if flags.plot:
+        figure = forecaster.plot_prediction(frame, future, from_last_row=flags.from_last_row)
+        write_figure(figure, flags.plot)
+    return forecast
 
 
 def evaluate(flags: Namespace) -> pd.DataFrame:
     forecaster = Forecaster.load(flags.model)
     frame = _read_as_in_training(flags.data, forecaster, flags)
     start = _position_or_time(flags.start)
-    scores = forecaster.evaluate(frame, start)
+    scores = forecaster.evaluate(frame, start, by_step=flags.by_step)
     if flags.plot:
         write_figure(forecaster.plot_forecast(frame, start), flags.plot)
     return scores
@@ -151,6 +157,7 @@ def _save(forecaster: Forecaster, flags: Namespace) -> None:
     forecaster.metadata[_READING_KEY] = given(flags, READING)
     forecaster.save(flags.out)
     print(f"Saved {flags.out}")
+    print_held_out(forecaster.held_out)
 
 
 def _read_as_in_training(path: str, forecaster: Forecaster, flags: Namespace) -> pd.DataFrame:

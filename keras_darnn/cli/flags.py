@@ -22,9 +22,13 @@ class Flag:
     required: bool = False
 
 
-def _number(text: str) -> float:
+def fraction_or_count(text: str) -> float:
     """Keep 100 an integer, since it counts rows where 0.1 is a fraction of them."""
     return int(text) if text.isdigit() else float(text)
+
+
+def bound(text: str) -> float | None:
+    return None if text.lower() == "none" else float(text)
 
 
 # The arguments of `read_table`.
@@ -50,7 +54,7 @@ FORECASTER = (
     ),
     Flag("known", "columns whose future values are available", nargs="+", metavar="COLUMN"),
     Flag("series", "the column that tells several series apart", metavar="COLUMN"),
-    Flag("window", "past rows that a forecast reads (default: 10)", type=int),
+    Flag("window", "newest rows that a forecast reads of every column (default: 10)", type=int),
     Flag("horizon", "steps to forecast (default: 1)", type=int),
     Flag("quantiles", "such as 0.1 0.9", type=float, nargs="+", metavar="Q"),
     Flag("units", "size of the encoder and decoder (default: 64)", type=int),
@@ -59,13 +63,35 @@ FORECASTER = (
     Flag("dropout", "default: 0", type=float),
     Flag("learning_rate", "default: the recipe's", type=float),
     Flag("max_gap", "longest run of absent steps to fill in (default: 5)", type=int),
+    Flag(
+        "seasons",
+        "their steps, or nothing for none (default: found)",
+        type=int,
+        nargs="*",
+        metavar="STEPS",
+    ),
+    Flag("lookback", "steps of history to read (default: as the seasons need)", type=int),
+    Flag("calendar", "whether to read the time of day, week, month and year", type=bool),
+    Flag("holidays", "a country or region, such as DE or DE-BY", metavar="CODE"),
+    Flag(
+        "bounds",
+        "the lowest and highest forecast; none leaves an end open",
+        type=bound,
+        nargs="+",
+        metavar="VALUE",
+    ),
 )
 # The arguments of `Forecaster.fit`.
 FITTING = (
-    Flag("validation", "last fraction or number of rows (default: 0.1)", type=_number),
-    Flag("epochs", "the most epochs (default: 100)", type=int),
-    Flag("batch_size", "default: 128", type=int),
+    Flag(
+        "validation",
+        "last fraction or number of rows, which are then never trained on",
+        type=fraction_or_count,
+    ),
+    Flag("epochs", "the most epochs (default: the recipe's)", type=int),
+    Flag("batch_size", "default: the recipe's", type=int),
     Flag("patience", "epochs without improvement before stopping", type=int),
+    Flag("time_limit", "for the fit, or for each trial's training", type=float, metavar="SECONDS"),
 )
 
 _DATA_HELP = "a CSV, TSV, text, Parquet or xlsx file"
@@ -102,11 +128,18 @@ def build_parser() -> ArgumentParser:
     predict = add_command("predict", "Forecast the steps after the last observed target.")
     _add_saved_model_flags(predict)
     predict.add_argument("--future", help="a file with the known columns at the forecast steps")
+    predict.add_argument("--plot", help="an image file to draw the recent past and the forecast in")
+    predict.add_argument(
+        "--from-last-row", action="store_true", help="read empty targets at the end as missing"
+    )
 
     evaluate = add_command("evaluate", "Score forecasts beside the baselines.")
     _add_saved_model_flags(evaluate)
     evaluate.add_argument("--start", required=True, help=_START_HELP)
     evaluate.add_argument("--plot", help="an image file to draw the forecasts in")
+    evaluate.add_argument(
+        "--by-step", action=BooleanOptionalAction, default=True, help="or sum up over all steps"
+    )
 
     explain = add_command("explain", "Measure how much the forecasts depend on each column.")
     _add_saved_model_flags(explain)

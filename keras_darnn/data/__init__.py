@@ -12,5 +12,7 @@ Words, as this package uses them:
 - A *step* is the clock's distance between two rows. A *gap* is a run of steps with no label.
 - A *stretch* is a run of one series' rows with no gap of more than `max_gap` steps.
 - An *origin* is the row that a forecast is made from: the last whose target it may read.
-- A *window* is the rows that one forecast reads. The argument `window` counts them to the origin.
+- A *window* is the newest rows of all channels that a forecast reads, `window` of them up to its
+  origin. Its *history* goes further back, `lookback` steps, in the targets and known channels.
+- A *season* is a number of steps after which a series tends to repeat. A *cycle* is one turn of it.
 """

@@ -12,6 +12,7 @@ _NANOSECONDS_PER_DAY = 86_400e9
 # A spacing within this many days of a whole number of them is one: a clock change shifts it by 1 h.
 _DAY_TOLERANCE = 0.05
 _DAYS_IN_SHORTEST_MONTH = 28
+_DAYS_PER_UNIT = {"nanosecond": 1 / _NANOSECONDS_PER_DAY, "day": 1, "month": 365.25 / 12}
 _DAYS_PER_WEEK = 7
 _EVERY_DAY = "1111111"
 # A weekday counts unless the commonest has this many times its rows, as with a stray Saturday.
@@ -65,6 +66,11 @@ class Clock:
             return cls("day", 1, _weekmask(times))
         return cls("day", days)
 
+    @property
+    def days(self) -> float:
+        """About how many days a step of dates lasts."""
+        return self.size * _DAYS_PER_UNIT[self.unit]
+
     def steps_between(self, times: pd.Index) -> np.ndarray:
         """The distance from each time to the next, in steps."""
         return self._units_between(times) / self.size
@@ -79,7 +85,9 @@ class Clock:
             # Microseconds, so that the times keep their resolution and with it their range.
             return times + pd.Timedelta(round(n_units / 1000), "us")
         offset = self._calendar_offset(int(n_units))
-        wall_times = pd.DatetimeIndex([time + offset for time in times.tz_localize(None)])
+        # The series of a panel share their times, and an offset is slow to add.
+        positions, distinct = pd.factorize(times.tz_localize(None))
+        wall_times = pd.DatetimeIndex([time + offset for time in distinct])[positions]
         # Of an hour that occurs twice, take the first: the one in summer time.
         is_summer = np.ones(len(wall_times), bool)
         return wall_times.tz_localize(times.tz, ambiguous=is_summer, nonexistent="shift_forward")

@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
-from typing import Literal
+from typing import Literal, Self
 
 import numpy as np
 import pandas as pd
@@ -23,6 +23,11 @@ class Column:
     name: Hashable
     role: Role
     categories: Sequence[str] | None = None
+    holidays: str | None = None  # a region, if the column counts its holidays and is in no frame
+
+    @classmethod
+    def of_holidays(cls, region: str) -> Self:
+        return cls(f"holidays ({region})", "known", holidays=region)
 
     @property
     def width(self) -> int:
@@ -76,9 +81,17 @@ def resolve_roles(
 
 
 def infer_columns(
-    rows: Rows, roles: dict[Hashable, Role | None], is_training: np.ndarray, notes: Notes
+    rows: Rows,
+    roles: dict[Hashable, Role | None],
+    is_training: np.ndarray,
+    notes: Notes,
+    refuse_empty: bool,
 ) -> list[Column]:
-    """Describe the columns from the training rows: targets first, then drivers, then known."""
+    """Describe the columns from the training rows: targets first, then drivers, then known.
+
+    A column that was asked for and cannot be used is an error. Unless `refuse_empty`, one that is
+    merely empty so far is left out.
+    """
     columns = []
     for name, role in roles.items():
         cells = rows.column(name)
@@ -88,7 +101,7 @@ def infer_columns(
         flaw = _find_flaw(column, seen)
         if flaw is None:
             columns.append(column)
-        elif role is None:
+        elif role is None or (seen.empty and role != "target" and not refuse_empty):
             notes.add(f"left out a column that {flaw}", name)
         else:
             raise ValueError(f"Column {name!r} cannot be used as {role}: it {flaw}.")

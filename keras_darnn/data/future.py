@@ -1,62 +1,101 @@
 """The windows that reach past the last observed target."""
 
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from keras_darnn.data.calendar import count_holidays
 from keras_darnn.data.clock import Clock
 from keras_darnn.data.notes import Notes, shorten
 from keras_darnn.data.rows import Rows, describe_series
 from keras_darnn.data.schema import Schema
-from keras_darnn.data.table import last_of_each
+from keras_darnn.data.table import Table, last_of_each
 from keras_darnn.data.windows import Windows
 
 _TIMES_IN_ERROR = 24  # A day of hourly steps.
 _FLOAT_TIME_DECIMALS = 9  # So that a time of 0.1 + 0.2 finds the row at 0.3.
 
 
-class LatestWindows(NamedTuple):
-    windows: Windows  # The last of each series.
-    levels: np.ndarray  # Their inputs, with the known channels filled in at the forecast steps.
-    times: pd.Index  # Of the forecast steps: all of the first window's, then the second's.
-
-
 def latest_windows(
-    schema: Schema, frame: pd.DataFrame, future: pd.DataFrame | None, notes: Notes
-) -> LatestWindows:
-    """Return what is needed to forecast the steps after each series' last label."""
+    schema: Schema,
+    frame: pd.DataFrame,
+    future: pd.DataFrame | None,
+    notes: Notes,
+    from_last_row: bool = False,
+) -> Windows:
+    """The window at each series' last label or last row, in a table that goes on after it."""
     rows = schema.sort(frame)
-    windows = _at_last_labels(schema.read(rows, notes), notes)
-    table, geometry = windows.table, windows.geometry
-    times = _forecast_times(schema.clock, table.times[windows.origins], geometry.horizon)
-
-    levels = windows.inputs()
-    if geometry.known:
-        series = np.repeat(table.series[windows.origins], geometry.horizon)
-        values = _known_values(schema, rows, future, table.series_names[series], times, notes)
-        mean = windows.scaling.mean[series, geometry.first_known :]
-        gain = windows.scaling.gain[series, geometry.first_known :]
-        known_levels = ((values - mean) * gain).reshape(-1, geometry.horizon, geometry.known)
-        levels[:, geometry.window :, geometry.first_known :] = known_levels
-    return LatestWindows(windows, levels, times)
+    table, horizon = schema.table(rows, notes), schema.request.horizon
+    origins = _last_origins(schema, table, from_last_row, notes)
+    times = _forecast_times(schema.clock, table.times[origins], horizon)
+    series_names = table.series_names[np.repeat(table.series[origins], horizon)]
+    known = _known_values(schema, rows, future, series_names, times, notes)
+    table, origins = _continued(table, origins, times, known)
+    return schema.windows(table, notes).at_rows(origins)
 
 
-def _at_last_labels(windows: Windows, notes: Notes) -> Windows:
-    """The window at each series' last label, where its stretch is long enough for one."""
-    table, window = windows.table, windows.geometry.window
-    last_label = last_of_each(table.series, table.observed)
-    stretch_start = np.searchsorted(table.stretch, table.stretch[last_label])
-    n_recent_rows = np.where(last_label < 0, 0, last_label - stretch_start + 1)
-    if n_recent_rows.max() < window:
-        raise ValueError(
-            f"Too few rows: a forecast reads the last {window} rows up to the last observed "
-            f"target, without a long gap. Received {n_recent_rows.max()}."
+def _last_origins(schema: Schema, table: Table, from_last_row: bool, notes: Notes) -> np.ndarray:
+    """One for each series that the recipe can forecast."""
+    window = schema.request.window
+    last = last_of_each(table.series, table.observed | from_last_row)
+    if schema.request.whole_windows:
+        n_rows = np.where(
+            last < 0, 0, last - np.searchsorted(table.stretch, table.stretch[last]) + 1
         )
-    for name in table.series_names[n_recent_rows < window]:
-        notes.add(f"left out series with fewer than {window} recent rows", name)
-    return replace(windows, origins=last_label[n_recent_rows >= window])
+        if n_rows.max() < window:
+            raise ValueError(
+                f"Too few rows: a forecast reads the last {window} rows up to the last observed "
+                f"target, without a long gap. Received {n_rows.max()}."
+            )
+        for name in table.series_names[n_rows < window]:
+            notes.add(f"left out series with fewer than {window} recent rows", name)
+        return last[n_rows >= window]
+
+    if not table.observed.any():
+        raise ValueError("Too few rows: the frame has no observed target to forecast from.")
+    for name in table.series_names[last < 0]:
+        notes.add("left out series with no observed target", name)
+    origins = last[last >= 0]
+    for name in table.series_names[table.series[origins[table.position[origins] < window - 1]]]:
+        notes.add(f"forecast from fewer than {window} rows", name)
+    return origins
+
+
+def _continued(
+    table: Table, origins: np.ndarray, times: pd.Index, known: np.ndarray
+) -> tuple[Table, np.ndarray]:
+    """Put the forecast steps in place of the rows after each origin. Return the origins too."""
+    n_rows, horizon = len(table.series), len(times) // len(origins)
+    last_kept = np.full(len(table.series_names), n_rows)
+    last_kept[table.series[origins]] = origins
+    copies = (np.arange(n_rows) <= last_kept[table.series]).astype(int)
+    copies[origins] += horizon
+    # Each forecast step starts as a copy of its origin.
+    source = np.repeat(np.arange(n_rows), copies)
+    is_ahead = np.append(False, np.diff(source) == 0)
+
+    values, labels, time_rows = table.values[source], table.labels[source], source.copy()
+    labels[is_ahead] = np.nan
+    time_rows[is_ahead] = n_rows + np.arange(len(times))
+    first_known = values.shape[1] - known.shape[1]
+    ahead = known.reshape(len(origins), horizon, -1).copy()
+    previous = table.values[origins, first_known:]
+    for step in range(horizon):
+        previous = ahead[:, step] = np.where(np.isnan(ahead[:, step]), previous, ahead[:, step])
+    values[is_ahead, first_known:] = ahead.reshape(known.shape)
+
+    continued = replace(
+        table,
+        values=values,
+        labels=labels,
+        times=table.times.append(times)[time_rows],
+        series=table.series[source],
+        position=table.position[source],
+        stretch=table.stretch[source],
+        steps=table.steps[source] + np.cumsum(is_ahead),
+    )
+    return continued, np.searchsorted(source, origins)
 
 
 def _forecast_times(clock: Clock, origin_times: pd.Index, horizon: int) -> pd.Index:
@@ -75,23 +114,42 @@ def _known_values(
     times: pd.Index,
     notes: Notes,
 ) -> np.ndarray:
-    """Look each step up in `future`, then in the frame's own rows after its last target.
+    """The known channels at each forecast step, of which `series_names` and `times` have one."""
+    values = [np.empty((len(times), 0))]
+    if schema.given_known:
+        values.append(_given_values(schema, rows, future, series_names, times, notes))
+    if schema.request.holidays is not None:
+        values.append(count_holidays(schema.request.holidays, times, schema.clock)[:, None])
+    return np.hstack(values)
 
-    `series_names` and `times` have one entry for each forecast step, and the result one row.
-    """
-    values = np.full((len(times), schema.geometry.known), np.nan)
+
+def _given_values(
+    schema: Schema,
+    rows: Rows,
+    future: pd.DataFrame | None,
+    series_names: pd.Index,
+    times: pd.Index,
+    notes: Notes,
+) -> np.ndarray:
+    """Look each step up in `future`, then in the frame's own rows after its last target."""
+    values, has_row = _look_up(schema, rows, series_names, times, notes)
     if future is not None:
         future_times = times
         if schema.request.time is None and schema.clock.unit == "number":
             # Without times, the rows of `future` are the steps themselves, counted from 0.
             future_times = pd.Index(np.arange(len(times)) % schema.request.horizon)
-        values = _look_up(schema, _sort_future(schema, future), series_names, future_times, notes)
-    from_frame = _look_up(schema, rows, series_names, times, notes)
-    values = np.where(np.isnan(values), from_frame, values)
+        future_rows = _sort_future(schema, future)
+        given, is_given = _look_up(schema, future_rows, series_names, future_times, notes)
+        values, has_row = np.where(np.isnan(given), values, given), has_row | is_given
 
     is_missing = np.isnan(values)
-    if is_missing.any():
-        raise _missing_values_error(schema, is_missing, series_names, times)
+    # A recipe that takes any history takes empty cells here too, but a step needs its row.
+    is_refused = is_missing if schema.request.whole_windows else is_missing & ~has_row[:, None]
+    if is_refused.any():
+        raise _missing_values_error(schema, is_refused, series_names, times)
+    for channel in np.flatnonzero(is_missing.any(axis=0)):
+        name = schema.channel_columns[schema.geometry.first_known + channel]
+        notes.add("filled missing future values from the past", name, is_missing[:, channel].sum())
     return values
 
 
@@ -104,14 +162,14 @@ def _sort_future(schema: Schema, future: pd.DataFrame) -> Rows:
 
 def _look_up(
     schema: Schema, source: Rows, series_names: pd.Index, times: pd.Index, notes: Notes
-) -> np.ndarray:
-    """The known channels of `source` at each series and time, or NaN where it has no such row."""
+) -> tuple[np.ndarray, np.ndarray]:
+    """The known channels of `source` at each series and time, and whether it has such a row."""
     source_keys = _keys(source.series_names[source.series], source.times)
     positions = source_keys.get_indexer(_keys(series_names, times))
-    known = [column for column in schema.columns if column.role == "known"]
+    known = schema.given_known
     values = np.hstack([column.encode(source.column(column.name), notes) for column in known])
     is_found = positions >= 0
-    return np.where(is_found[:, None], values[positions], np.nan)
+    return np.where(is_found[:, None], values[positions], np.nan), is_found
 
 
 def _keys(series_names: pd.Index, times: pd.Index) -> pd.MultiIndex:

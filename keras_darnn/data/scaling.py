@@ -53,8 +53,10 @@ class Scaling:
         names = [str(name) for name in table.series_names]
         positions = pd.Index(self.series).get_indexer(pd.Index(names))
         mean, gain = self.mean[positions], self.gain[positions]
+        starts = np.searchsorted(table.series, np.arange(len(names) + 1))
         for unseen in np.flatnonzero(positions < 0):
-            observed_values = table.values[(table.series == unseen) & table.observed]
+            rows = slice(starts[unseen], starts[unseen + 1])
+            observed_values = table.values[rows][table.observed[rows]]
             centre = observed_values[0] if len(observed_values) else self.mean[0]
             distances = np.abs(self.mean[:, 0] - centre[0])
             nearest = np.argmin(np.nan_to_num(distances))

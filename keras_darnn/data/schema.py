@@ -1,20 +1,25 @@
 """All that a forecaster learns about frames, and the one way from a frame to windows."""
 
-import numbers
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
+from keras_darnn.data.bounds import Bounds, infer_bounds
+from keras_darnn.data.calendar import calendar_fields
 from keras_darnn.data.clock import Clock
 from keras_darnn.data.columns import Column, Role, infer_columns, resolve_roles
+from keras_darnn.data.geometry import Geometry
 from keras_darnn.data.notes import Notes
-from keras_darnn.data.rows import Rows, lookup, sort_rows
+from keras_darnn.data.rows import Rows, sort_rows
 from keras_darnn.data.scaling import Scaling
+from keras_darnn.data.seasons import clock_seasons, find_seasons, needed_lookback
+from keras_darnn.data.split import count_training_rows, split_labels, split_whole_windows
 from keras_darnn.data.table import Table, build_table, last_of_each
-from keras_darnn.data.windows import Geometry, Windows
+from keras_darnn.data.timeline import Timeline
+from keras_darnn.data.windows import Windows
 
 # A later frame is on another clock if its spacings, in training steps, are beyond these.
 _TOO_DENSE = 0.6  # For the median.
@@ -34,6 +39,13 @@ class Request:
     window: int
     horizon: int
     max_gap: int
+    # Whether the recipe reads `window` unbroken rows and no more. If not, it takes any history.
+    whole_windows: bool = True
+    seasons: Sequence[int] | None = None
+    lookback: int | None = None
+    calendar: bool = True
+    holidays: str | None = None
+    bounds: Bounds | None = None
 
 
 @dataclass(frozen=True)
@@ -44,6 +56,10 @@ class Schema:
     columns: Sequence[Column]
     clock: Clock
     scaling: Scaling
+    bounds: Sequence[Bounds]  # one for each target
+    lookback: int
+    seasons: Sequence[int] = ()
+    calendar: Sequence[str] = ()
 
     @classmethod
     def fit(
@@ -54,45 +70,64 @@ class Schema:
         notes: Notes,
         longest_window: int = 1,
     ) -> tuple[Self, Windows, Windows]:
-        """Learn from the training rows. Return the schema, and training and validation windows.
+        """Return the schema, and the training and validation windows.
 
-        Validation keeps to the origins that a window of `longest_window` rows has too, so that
-        forecasters with different windows are scored on the same forecasts.
+        It learns from the training rows, or from all if `validation` is `None`, since all will
+        then be trained on in the end. For `longest_window`, see `split_whole_windows`.
         """
         rows = sort_rows(frame, request.time, request.series)
         keys = (request.time, request.series)
         roles = resolve_roles(frame, request.targets, request.drivers, request.known, keys)
-        n_training_rows = _count_training_rows(rows, request.targets, validation)
-        columns = infer_columns(rows, roles, rows.position < n_training_rows[rows.series], notes)
+        n_training_rows = count_training_rows(rows, request.targets, validation, request.horizon)
+        n_seen_rows = n_training_rows + (len(frame) if validation is None else 0)
+        is_seen = rows.position < n_seen_rows[rows.series]
+        columns = infer_columns(rows, roles, is_seen, notes, request.whole_windows)
+        if request.holidays is not None:
+            columns.append(Column.of_holidays(request.holidays))
         clock = Clock.infer(rows.times, rows.follows)
 
         table = build_table(rows, columns, clock, request.max_gap, notes)
-        is_training = table.position < n_training_rows[table.series]
-        schema = cls(request, columns, clock, Scaling.fit(table, is_training))
+        is_seen = table.position < n_seen_rows[table.series]
+        bounds = [request.bounds or (None, None)] * len(request.targets)
+        schema = cls(request, columns, clock, Scaling.fit(table, is_seen), bounds, request.window)
         for name, gain in zip(schema.channel_columns, schema.scaling.gain[0], strict=True):
             if gain == 0:
                 notes.add("left out columns that are constant in the training rows", name)
 
-        # A window whose forecast steps lie on both sides of the split belongs to neither.
-        windows = schema._windows(table, notes).labelled()
-        ends_in_training = is_training[windows.origins + request.horizon]
-        starts_after_training = ~is_training[windows.origins + 1]
-        longest_window = max(longest_window, request.window)
-        fits_longest = np.isin(windows.origins, table.origins(longest_window, request.horizon))
-        training = windows[ends_in_training]
-        held_out = windows[starts_after_training & fits_longest]
-        if len(training) < 2 or len(held_out) < 1:
-            raise ValueError(
-                f"Too few rows: {len(frame)} rows give {len(training)} training and "
-                f"{len(held_out)} validation windows, and at least 2 and 1 are needed. A window "
-                f"takes {longest_window} + {request.horizon} rows without a long gap. Add rows, "
-                "shorten `window` or `horizon`, or change `validation`."
-            )
-        return schema, training, held_out
+        is_training = table.position < n_training_rows[table.series]
+        if request.whole_windows:
+            windows = schema.windows(table, notes)
+            return schema, *split_whole_windows(windows, is_training, longest_window)
+        schema = schema._with_history(table, is_seen)
+        return schema, *split_labels(schema.windows(table, notes), is_training)
+
+    def _with_history(self, table: Table, is_seen: np.ndarray) -> Self:
+        """Add what lies beyond the window, wherever the request leaves it open."""
+        request = self.request
+        seasons = request.seasons
+        if seasons is None:
+            found = find_seasons(self.clock, table, is_seen)
+            seasons = [season for season in found if season <= (request.lookback or season)]
+        lookback = request.lookback or needed_lookback(
+            seasons, request.horizon, table.longest_series(is_seen)
+        )
+        calendar = calendar_fields(self.clock, table.times[is_seen]) if request.calendar else []
+        return replace(
+            self,
+            bounds=[request.bounds or infer_bounds(labels) for labels in table.labels[is_seen].T],
+            lookback=max(lookback, request.window),
+            seasons=tuple(seasons),
+            calendar=tuple(calendar),
+        )
 
     def names(self, role: Role) -> list[Hashable]:
         """The names of the columns that have this role."""
         return [column.name for column in self.columns if column.role == role]
+
+    @property
+    def given_known(self) -> list[Column]:
+        """The known columns that frames must hold."""
+        return [each for each in self.columns if each.role == "known" and each.holidays is None]
 
     @property
     def geometry(self) -> Geometry:
@@ -102,12 +137,37 @@ class Schema:
             targets=self._width("target"),
             drivers=self._width("driver"),
             known=self._width("known"),
+            lookback=self.lookback,
+            seasons=self.seasons,
+            calendar=self.calendar,
         )
+
+    @property
+    def naive_season(self) -> int:
+        """The season of the seasonal naive forecast and of MASE: the shortest, or else one step."""
+        seasons = clock_seasons(self.clock) if self.request.whole_windows else self.seasons
+        return min(seasons, default=1)
 
     @property
     def channel_columns(self) -> list[Hashable]:
         """The column that each channel comes from."""
         return [column.name for column in self.columns for _ in range(column.width)]
+
+    @property
+    def derived_channels(self) -> list[int | str]:
+        """What each channel after the table's comes from: a season, or a field of the calendar.
+
+        Each season has one for each target. The calendar's sines come before its cosines.
+        """
+        lags = [season for season in self.seasons for _ in self.names("target")]
+        return [*lags, *self.calendar, *self.calendar]
+
+    def describe(self) -> str:
+        """One line on what a forecast reads."""
+        parts = [f"{self.lookback} rows"]
+        if self.seasons:
+            parts.append(f"seasons of {', '.join(map(str, self.seasons))} steps")
+        return f"Each forecast reads {'; '.join([*parts, *self.calendar])}"
 
     def sort(self, frame: pd.DataFrame) -> Rows:
         """Sort a frame, and check that its times are like those of training."""
@@ -121,39 +181,42 @@ class Schema:
         _check_spacing(rows, self.clock)
         return rows
 
+    def table(self, rows: Rows, notes: Notes) -> Table:
+        return build_table(rows, self.columns, self.clock, self.request.max_gap, notes)
+
     def read(self, rows: Rows, notes: Notes) -> Windows:
         """Every window whose forecast steps lie within `rows`."""
-        table = build_table(rows, self.columns, self.clock, self.request.max_gap, notes)
-        return self._windows(table, notes)
+        return self.windows(self.table(rows, notes), notes)
+
+    def windows(self, table: Table, notes: Notes) -> Windows:
+        """Every window whose forecast steps lie within `table`."""
+        geometry, max_gap = self.geometry, self.request.max_gap
+        scaling = self.scaling.for_table(table, notes)
+        reach = max(self.lookback, self.naive_season) + geometry.horizon
+        timeline = Timeline(table, scaling.standardize(table), geometry, reach)
+        origins, last_labels = (
+            np.flatnonzero(table.observed),
+            last_of_each(table.series, table.observed),
+        )
+        windows = Windows(timeline, scaling, origins, last_labels, self.lookback)
+
+        n_gaps = table.count_long_gaps()
+        if self.request.whole_windows:
+            if n_gaps:
+                notes.add(f"left out the windows across gaps of over {max_gap} steps", count=n_gaps)
+            return windows.at_rows(table.origins(geometry.window, geometry.horizon))
+        if n_gaps:
+            notes.add(f"read gaps of over {max_gap} steps as missing values", count=n_gaps)
+        return _with_enough_rows(windows.complete())
 
     def _width(self, role: Role) -> int:
         return sum(column.width for column in self.columns if column.role == role)
 
-    def _windows(self, table: Table, notes: Notes) -> Windows:
-        scaling = self.scaling.for_table(table, notes)
-        origins = table.origins(self.request.window, self.request.horizon)
-        return Windows(table, scaling, scaling.standardize(table), self.geometry, origins)
 
-
-def starting_at(windows: Windows, start: Any) -> Windows:
-    """The windows whose steps all lie at or after `start`, a time or a row position."""
-    table = windows.table
-    first_forecast_rows = windows.origins + 1
-    if isinstance(start, numbers.Integral):
-        positions = table.position[first_forecast_rows]
-        if int(start) < 0:  # Count from the end of each series.
-            positions = positions - _series_lengths(table)[table.series[first_forecast_rows]]
-        chosen = positions >= int(start)
-    else:
-        chosen = np.asarray(table.times[first_forecast_rows] >= _as_time(start, table.times))
-    if not chosen.any():
-        geometry = windows.geometry
-        raise ValueError(
-            f"No forecast lies at or after start={start!r}. The frame runs from "
-            f"{table.times.min()} to {table.times.max()}, and a forecast takes {geometry.window} "
-            f"rows before it and {geometry.horizon} for its steps."
-        )
-    return windows[chosen]
+def _with_enough_rows(windows: Windows) -> Windows:
+    """Those with `window` rows behind them, and all of a series that is too short to have any."""
+    is_full = windows.rows_before() >= windows.geometry.window
+    return windows[is_full | ~np.isin(windows.series, windows.series[is_full])]
 
 
 def _check_spacing(rows: Rows, clock: Clock) -> None:
@@ -166,57 +229,3 @@ def _check_spacing(rows: Rows, clock: Clock) -> None:
             f"The frame's rows are typically {median:.3g} of the training steps "
             "apart, and must be 1. Resample it to the spacing of the training frame."
         )
-
-
-def _series_lengths(table: Table) -> np.ndarray:
-    """How many rows each series has in the frame."""
-    every_row = np.ones(len(table.series), bool)
-    return table.position[last_of_each(table.series, every_row)] + 1
-
-
-def _as_time(start: Any, times: pd.Index) -> Any:
-    """Return `start` in a form that compares with `times`."""
-    if not isinstance(times, pd.DatetimeIndex):
-        if isinstance(start, numbers.Real):
-            return start
-        raise ValueError(
-            f"The frame has no dates, so `start` must be a row position. Received: {start!r}"
-        )
-    time = _parse_timestamp(start)
-    if time is None:
-        raise ValueError(f"`start` must be a row position or a time. Received: {start!r}")
-    if time.tz is not None and times.tz is not None:
-        return time
-    # Where either has no zone, `start` means that time on the frame's own wall clock.
-    return time.tz_localize(times.tz)
-
-
-def _parse_timestamp(start: Any) -> pd.Timestamp | None:
-    if isinstance(start, numbers.Real):
-        return None
-    try:
-        time = pd.Timestamp(str(start))
-    except ValueError:
-        return None
-    return None if pd.isna(time) else time
-
-
-def _count_training_rows(rows: Rows, targets: Sequence[Hashable], validation: Any) -> np.ndarray:
-    """How many of each series' rows are for training. Rows after its last label do not count."""
-    has_label = np.any([lookup(rows.frame, name).notna() for name in targets], axis=0)
-    last_label = last_of_each(rows.series, has_label[rows.order])
-    lengths = np.where(last_label < 0, 0, rows.position[last_label] + 1)
-    if isinstance(validation, numbers.Integral) and int(validation) > 0:
-        n_training = lengths - int(validation)
-    elif isinstance(validation, numbers.Real) and 0 < float(validation) < 1:
-        n_training = lengths - np.rint(lengths * float(validation)).astype(int)
-    else:
-        raise ValueError(
-            "`validation` must be a fraction between 0 and 1, or a positive number of rows. "
-            f"Received: {validation!r}"
-        )
-    if lengths.any() and n_training.max() < 1:
-        raise ValueError(
-            f"Too few rows: validation={validation} leaves none of {lengths.max()} for training."
-        )
-    return n_training

@@ -2,10 +2,12 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
+from keras_darnn.data.calendar import count_holidays
 from keras_darnn.data.clock import Clock
 from keras_darnn.data.columns import Column
 from keras_darnn.data.notes import Notes
@@ -26,8 +28,9 @@ class Table:
     series_names: pd.Index
     position: np.ndarray  # each row's position among the frame's rows of its series
     stretch: np.ndarray  # a number that changes at every new series and after every long gap
+    steps: np.ndarray  # a count of the clock's steps, from 0, that goes on through long gaps
 
-    @property
+    @cached_property
     def observed(self) -> np.ndarray:
         """Whether each row has a label for any target."""
         return _has_label(self.labels)
@@ -39,12 +42,25 @@ class Table:
         in_one_stretch = self.stretch[first_rows] == self.stretch[last_rows]
         return candidates[in_one_stretch & self.observed[candidates]]
 
+    def count_long_gaps(self) -> int:
+        stretch, series = self.stretch[self.observed], self.series[self.observed]
+        return int(np.count_nonzero((np.diff(stretch) > 0) & (np.diff(series) == 0)))
+
+    def rows_by_series(self, chosen: np.ndarray) -> list[np.ndarray]:
+        """The chosen rows of each series that has any."""
+        rows = np.flatnonzero(chosen)
+        return np.split(rows, np.flatnonzero(np.diff(self.series[rows])) + 1)
+
+    def longest_series(self, chosen: np.ndarray) -> int:
+        """The most steps from the first to the last chosen row of a series."""
+        return max(int(np.ptp(self.steps[rows])) + 1 for rows in self.rows_by_series(chosen))
+
 
 class _Layout:
     """Where the frame's rows go in the table, once rows are added for the absent steps."""
 
-    def __init__(self, rows: Rows, n_added: np.ndarray) -> None:
-        self.rows = rows
+    def __init__(self, rows: Rows, n_added: np.ndarray, clock: Clock) -> None:
+        self.rows, self.clock = rows, clock
         self.n_added = n_added  # after each of the frame's rows
         frame_rows = np.arange(len(n_added))
         # For each of the table's rows, the frame's row at or before it.
@@ -59,18 +75,21 @@ class _Layout:
 
     def channels_of(self, column: Column, notes: Notes) -> np.ndarray:
         """The column as `(rows, width)` values, with NaN in the added rows."""
+        if column.holidays is not None:
+            return count_holidays(column.holidays, self.times, self.clock)[:, None]
         channels = np.full((len(self), column.width), np.nan)
         channels[self.table_row] = column.encode(self.rows.column(column.name), notes)
         return channels
 
-    def times(self, clock: Clock) -> pd.Index:
+    @cached_property
+    def times(self) -> pd.Index:
         """The time of each of the table's rows."""
         times = self.rows.times
         table_rows = [self.table_row]
         # One pass adds the first absent step of every gap, the next the second, and so on.
         for step in range(1, self.n_added.max() + 1):
             before_gap = self.n_added >= step
-            times = times.append(clock.shift(self.rows.times[before_gap], step))
+            times = times.append(self.clock.shift(self.rows.times[before_gap], step))
             table_rows.append(self.table_row[before_gap] + step)
         return times[np.argsort(np.concatenate(table_rows))]
 
@@ -83,7 +102,7 @@ def build_table(
     n_added = np.where(n_absent <= max_gap, n_absent, 0).astype(np.intp)
     if n_added.any():
         notes.add("filled absent rows from the past", count=n_added.sum())
-    layout = _Layout(rows, n_added)
+    layout = _Layout(rows, n_added, clock)
 
     targets = [column for column in columns if column.role == "target"]
     labels = np.hstack([layout.channels_of(column, notes) for column in targets])
@@ -93,21 +112,17 @@ def build_table(
     # A new series cuts the rows off from those before, and so does a long run of absent steps.
     after_cut = layout.starts_series.copy()
     after_cut[layout.table_row[1:]] |= n_absent[:-1] > max_gap
-    stretch = _number_stretches(after_cut, observed, max_gap)
-    long_gaps = (np.diff(stretch[observed]) > 0) & (np.diff(layout.series[observed]) == 0)
-    if long_gaps.any():
-        notes.add(
-            f"left out the windows across gaps of over {max_gap} steps", count=long_gaps.sum()
-        )
+    steps_left_out = np.append(0, np.cumsum(n_absent - n_added)[:-1]).astype(np.int64)
 
     return Table(
         values=values,
         labels=labels,
-        times=layout.times(clock),
+        times=layout.times,
         series=layout.series,
         series_names=rows.series_names,
         position=rows.position[layout.frame_row],
-        stretch=stretch,
+        stretch=_number_stretches(after_cut, observed, max_gap),
+        steps=np.arange(len(layout)) + steps_left_out[layout.frame_row],
     )
 
 

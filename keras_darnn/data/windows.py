@@ -2,115 +2,141 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from functools import cached_property
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
+from keras_darnn.data.geometry import Geometry
+from keras_darnn.data.history import Kind, last_readable
 from keras_darnn.data.scaling import Scaling
 from keras_darnn.data.table import Table
+from keras_darnn.data.timeline import Timeline
 
 _NUMBERS_PER_CHUNK = 4_000_000  # 32 MB in float64.
-
-
-@dataclass(frozen=True)
-class Geometry:
-    """The shape of a forecaster's windows. Channels are targets, then drivers, then known."""
-
-    window: int  # rows up to and including the origin
-    horizon: int  # steps after it
-    targets: int  # channels, as are the next two
-    drivers: int
-    known: int
-
-    @property
-    def channels(self) -> int:
-        return self.targets + self.drivers + self.known
-
-    @property
-    def first_known(self) -> int:
-        """The position of the first known channel."""
-        return self.targets + self.drivers
-
-    @property
-    def span(self) -> int:
-        """The rows that a forecast reads: the forecast steps too, if anything is known there."""
-        return self.window + (self.horizon if self.known else 0)
-
-    @property
-    def attended(self) -> slice:
-        """The channels that the encoder attends to: the targets stand in if there are no others."""
-        if self.drivers == 0 and self.known == 0:
-            return slice(0, None)
-        return slice(self.targets, None)
-
-    def past_targets(self, levels: Any) -> Any:
-        """The targets up to the origin of each window: `(windows, window, targets)`."""
-        return levels[:, : self.window, : self.targets]
-
-    def last_targets(self, levels: Any) -> Any:
-        """The targets at the origin of each window: `(windows, 1, targets)`."""
-        return self.past_targets(levels)[:, -1:]
+# About how many numbers a recipe derives for each forecast value.
+_NUMBERS_PER_FORECAST = 200
 
 
 @dataclass(frozen=True)
 class Windows:
-    """One window for each of `origins`. They are gathered when asked for, never all stored."""
+    """The `History` of each of `origins`, and its labels. Both are gathered only when asked for."""
 
-    table: Table
+    xp: ClassVar[Any] = np
+
+    timeline: Timeline
     scaling: Scaling
-    levels: np.ndarray  # the table's values, standardized
-    geometry: Geometry
     origins: np.ndarray  # rows of the table
+    last_labels: np.ndarray  # for each series, the last row that may serve as a label
+    lookback: np.ndarray | int  # the steps that may be read, for all windows or for each
+
+    @property
+    def table(self) -> Table:
+        return self.timeline.table
+
+    @property
+    def geometry(self) -> Geometry:
+        return self.timeline.geometry
+
+    @property
+    def series(self) -> np.ndarray:
+        return self.table.series[self.origins]
 
     def __len__(self) -> int:
         return len(self.origins)
 
     def __getitem__(self, which: Any) -> Self:
-        return replace(self, origins=self.origins[which])
+        return self.at_rows(self.origins[which])
 
-    @property
-    def label_rows(self) -> np.ndarray:
-        """The table's rows at the forecast steps: `(windows, horizon)`."""
-        return self.origins[:, None] + np.arange(1, self.geometry.horizon + 1)
+    def at_rows(self, origins: np.ndarray) -> Self:
+        return replace(self, origins=origins)
 
-    def labelled(self) -> Self:
-        """The windows with a label at one or more of their forecast steps."""
-        labels_so_far = np.cumsum(self.table.observed)
-        n_labels = labels_so_far[self.origins + self.geometry.horizon] - labels_so_far[self.origins]
-        return self[n_labels > 0]
-
-    def inputs(self) -> np.ndarray:
-        """Levels `(windows, span, channels)`. Only known channels change after the origin."""
+    def inputs(self, ahead: int | None = None) -> np.ndarray:
         window, first_known = self.geometry.window, self.geometry.first_known
-        first_rows = self.origins - window + 1
-        rows = first_rows[:, None] + np.arange(self.geometry.span)
-        # The latest windows run past the table's end. `future` fills in their known channels.
-        levels = self.levels.take(rows, axis=0, mode="clip")
+        ahead = self.geometry.span - window if ahead is None else ahead
+        rows, _ = self._rows(np.arange(1 - window, ahead + 1)[None], last_offset=ahead)
+        levels = self.timeline.levels.take(rows, axis=0)
         at_origin = levels[:, window - 1 : window, :first_known]
         levels[:, window:, :first_known] = at_origin
         return levels
 
-    def labels(self) -> np.ndarray:
-        """Levels `(windows, horizon, targets)`, with NaN where none was observed."""
-        rows = self.label_rows
-        missing = np.isnan(self.table.labels[rows])
-        return np.where(missing, np.nan, self.levels[rows, : self.geometry.targets])
+    def at(self, kind: Kind, offsets: np.ndarray) -> np.ndarray:
+        rows, is_exact = self._rows(offsets, last_readable(kind, self.geometry))
+        values = self.timeline.values(kind)[rows]
+        values[~is_exact] = np.nan
+        return values
+
+    def total(self, kind: Kind, ends: np.ndarray, spans: np.ndarray | int) -> tuple[Any, Any]:
+        origin, first, last = self._slots(np.ndim(ends), last_readable(kind, self.geometry))
+        # The move at the first step would read the step before it.
+        before_first = first if kind == "moves" else first - 1
+        after, up_to = (
+            np.minimum(np.maximum(origin + offsets, before_first), last)
+            for offsets in (ends - spans, ends)
+        )
+        sums, counts = self.timeline.total(kind, after, up_to)
+        return sums, counts
+
+    def for_season(self, season: int) -> Self:
+        return self
+
+    def labels(self, steps: np.ndarray | None = None) -> np.ndarray:
+        """Levels `(windows, steps, targets)`, with NaN where there is none. The default is all."""
+        steps = self.geometry.all_steps if steps is None else steps
+        rows, is_exact = self._rows(steps, self.geometry.horizon)
+        labels = self.timeline.values("targets")[rows]
+        labels[~is_exact | (rows > self.last_labels[self.series, None])] = np.nan
+        return labels
+
+    @property
+    def label_rows(self) -> np.ndarray:
+        """The table's rows at the forecast steps of `complete` windows: `(windows, horizon)`."""
+        return self.origins[:, None] + self.geometry.all_steps
+
+    def rows_before(self) -> np.ndarray:
+        """How many steps each window's series has up to its origin."""
+        return self.timeline.slots[self.origins] - self.timeline.first_slots[self.series] + 1
+
+    def steps_left(self) -> np.ndarray:
+        """How far each origin lies before the last usable label of its series."""
+        return (
+            self.timeline.slots[self.last_labels[self.series]] - self.timeline.slots[self.origins]
+        )
+
+    def labelled(self) -> Self:
+        """The windows with a label at one or more of their forecast steps."""
+        labels_so_far = np.cumsum(self.table.observed)
+        last_rows = np.clip(self.last_labels[self.series], self.origins, self._last_steps()[0])
+        return self[labels_so_far[last_rows] > labels_so_far[self.origins]]
+
+    def complete(self) -> Self:
+        """The windows that have a row at each of their forecast steps."""
+        last_rows, is_exact = self._last_steps()
+        return self[is_exact & (last_rows == self.origins + self.geometry.horizon)]
+
+    def looking_back(self, steps: np.ndarray | int) -> Self:
+        return replace(self, lookback=steps)
 
     def to_units(self, levels: np.ndarray) -> np.ndarray:
         """Turn target levels `(..., windows, horizon, targets)` back into the data's units."""
-        series = self.table.series[self.origins]
-        gain = self.scaling.gain[series, None, : self.geometry.targets]
-        mean = self.scaling.mean[series, None, : self.geometry.targets]
+        gain = self.scaling.gain[self.series, None, : self.geometry.targets]
+        mean = self.scaling.mean[self.series, None, : self.geometry.targets]
         return levels / gain + mean
 
+    def actual(self) -> np.ndarray:
+        """The labels in the data's units, to the digit as they were given."""
+        rows, _ = self._rows(self.geometry.all_steps, self.geometry.horizon)
+        return np.where(np.isnan(self.labels()), np.nan, self.table.labels[rows])
+
     def rmse(self, forecast: np.ndarray) -> float:
-        """The error of forecast levels in the data's units, over the labels that were observed."""
-        errors = self.to_units(forecast) - self.table.labels[self.label_rows]
-        return float(np.sqrt(np.nanmean(errors**2)))
+        """The error of a forecast in the data's units, over the labels that were observed."""
+        return float(np.sqrt(np.nanmean((forecast - self.actual()) ** 2)))
 
     def chunks(self, numbers: int = _NUMBERS_PER_CHUNK) -> Iterator[Self]:
         """Split into parts whose inputs hold about so many numbers."""
-        numbers_per_window = self.geometry.span * self.geometry.channels
+        geometry = self.geometry
+        forecasts = geometry.horizon * geometry.targets
+        numbers_per_window = geometry.span * geometry.channels + forecasts * _NUMBERS_PER_FORECAST
         size = max(1, numbers // numbers_per_window)
         return (self[start : start + size] for start in range(0, len(self), size))
 
@@ -120,3 +146,26 @@ class Windows:
             return self
         chosen = np.random.default_rng(0).choice(len(self), most, replace=False)
         return self[np.sort(chosen)]
+
+    def _last_steps(self) -> tuple[np.ndarray, np.ndarray]:
+        return self._rows(np.array([self.geometry.horizon]), self.geometry.horizon)
+
+    def _rows(self, offsets: np.ndarray, last_offset: int) -> tuple[np.ndarray, np.ndarray]:
+        """The latest readable row at or before each offset, and whether it lies exactly there."""
+        origin, first, last = self._slots(offsets.ndim, last_offset)
+        wanted = origin + offsets
+        slots = np.minimum(np.maximum(wanted, first), last)
+        rows = self.timeline.rows_up_to[slots] - 1
+        return rows, (slots == wanted) & (self.timeline.slots[rows] == wanted)
+
+    def _slots(self, ndim: int, last_offset: int) -> list[np.ndarray]:
+        """Each origin's slot, and the first and the last that it may read, with `ndim` axes."""
+        origin, first, series_end = self._limits
+        last = np.minimum(origin + last_offset, series_end)
+        return [x.reshape(-1, *[1] * (ndim - 1)) for x in (origin, first, last)]
+
+    @cached_property
+    def _limits(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        origin = self.timeline.slots[self.origins]
+        first = np.maximum(self.timeline.first_slots[self.series], origin - self.lookback + 1)
+        return origin, first, self.timeline.last_slots[self.series]

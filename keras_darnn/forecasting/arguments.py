@@ -1,12 +1,15 @@
 """Checks of the Forecaster's arguments. Each returns its argument in one standard form."""
 
+import math
 import numbers
 from collections.abc import Hashable
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from keras_darnn._validation import check_size
+from keras_darnn.data.bounds import limits
 
 
 def as_tuple(one_or_several: Any) -> tuple[Any, ...]:
@@ -43,3 +46,40 @@ def check_learning_rate(rate: Any) -> Any:
     if rate is not None and not (isinstance(rate, numbers.Real) and float(rate) > 0):
         raise ValueError(f"`learning_rate` must be a positive number. Received: {rate!r}")
     return rate
+
+
+def check_seasons(seasons: Any, lookback: int | None) -> tuple[int, ...] | None:
+    if seasons is None:
+        return None
+    lengths = tuple(sorted({check_size("seasons", each, minimum=2) for each in as_tuple(seasons)}))
+    if lookback is not None and max(lengths, default=0) > lookback:
+        raise ValueError(
+            f"`lookback` must cover the longest of `seasons`, {lengths[-1]}. Received: {lookback}"
+        )
+    return lengths
+
+
+def check_calendar(calendar: Any) -> bool:
+    if calendar not in (True, False):
+        raise ValueError(f"`calendar` must be True or False. Received: {calendar!r}")
+    return bool(calendar)
+
+
+def check_holidays(holidays: Any) -> str | None:
+    if holidays is not None and not isinstance(holidays, str):
+        raise ValueError(f'`holidays` must be a code such as "DE". Received: {holidays!r}')
+    return holidays
+
+
+def check_bounds(bounds: Any) -> tuple[float | None, float | None] | None:
+    if bounds is None:
+        return None
+    ends = as_tuple(bounds)
+    is_pair = len(ends) == 2 and all(x is None or isinstance(x, numbers.Real) for x in ends)
+    if not is_pair or not np.less(*limits([ends])).all():
+        raise ValueError(
+            "`bounds` must be the lowest and then the highest value, with None for an open end. "
+            f"Received: {bounds!r}"
+        )
+    lowest, highest = (None if x is None or not math.isfinite(x) else float(x) for x in ends)
+    return lowest, highest

@@ -1,73 +1,94 @@
-"""A forecaster as one Keras model: raw windows in, the data's units out."""
+"""Writing a forecaster for another runtime, and making the inputs that it takes there."""
 
 import os
+import warnings
 from typing import Any
 
 import keras
 import numpy as np
-from keras import ops
 
 from keras_darnn._extras import require
 from keras_darnn._validation import check_choice
+from keras_darnn.data.geometry import Geometry
+from keras_darnn.data.notes import DataWarning
+from keras_darnn.data.windows import Windows
 from keras_darnn.forecasting.fitted import Fitted
-from keras_darnn.layers.core.tensors import Tensor
-
-
-class _EndToEnd(keras.layers.Layer):
-    """What `Windows` and `Fitted` do in NumPy, for the scaling of one series."""
-
-    def __init__(self, fitted: Fitted, network: keras.Model, series: int, **kwargs: Any) -> None:
-        super().__init__(**kwargs)
-        self.network = network
-        self.geometry = fitted.schema.geometry
-        self.recipe = fitted.recipe
-        self.intervals = fitted.intervals
-        self.mean = fitted.schema.scaling.mean[series]
-        self.gain = fitted.schema.scaling.gain[series]
-
-    def call(self, past: Tensor, future: Tensor | None = None) -> Tensor:
-        values = past if future is None else self._extend(past, future)
-        levels = (values - self.mean) * self.gain
-        output = self.network([ops.cast(x, "float32") for x in self.recipe.encode(levels, ops)])
-        forecast = self.recipe.anchor(levels) + ops.cast(output, levels.dtype) * self.recipe.unit
-        if self.intervals:
-            bands = self.intervals.around(self.geometry.past_targets(levels), forecast, ops)
-            forecast = ops.stack([forecast, *bands], axis=1)
-        targets = slice(self.geometry.targets)
-        return forecast / self.gain[targets] + self.mean[targets]
-
-    def _extend(self, past: Tensor, future: Tensor) -> Tensor:
-        """Append the forecast steps, in which all but the known channels keep their last value."""
-        last = past[:, -1:, : self.geometry.first_known]
-        held = ops.concatenate([last] * self.geometry.horizon, axis=1)
-        return ops.concatenate([past, ops.concatenate([held, future], axis=2)], axis=1)
+from keras_darnn.forecasting.serving import EndToEnd
 
 
 def export(
-    fitted: Fitted, path: str | os.PathLike[str], format: str, series: Any, dtype: str
+    fitted: Fitted,
+    path: str | os.PathLike[str],
+    format: str,
+    series: Any,
+    dtype: str,
+    full_history: bool,
 ) -> None:
     check_choice("format", format, ("tf_saved_model", "onnx", "litert"))
     check_choice("dtype", dtype, ("float32",) if format == "litert" else ("float32", "float64"))
     if format == "onnx":
         require("tf2onnx", "export")
-    model = _end_to_end(fitted, series, dtype, unroll=format == "litert")
+    geometry = fitted.schema.geometry
+    network = _unrolled(fitted.model) if format == "litert" else fitted.model
+    layer = EndToEnd(
+        fitted,
+        fitted.recipe.for_forecasting(network),
+        _series_position(fitted, series),
+        dtype=dtype,
+    )
+    if geometry.reads_beyond_window and not full_history:
+        calendar = " and the calendar" if geometry.calendar else ""
+        warnings.warn(
+            f"The forecaster reads {geometry.lookback} rows{calendar}, and this export only the "
+            f"last {geometry.window} rows, so its forecasts will differ from `predict`'s. Pass "
+            "`full_history=True` to export the same model.",
+            DataWarning,
+            stacklevel=3,
+        )
+
+    shapes = _input_shapes(geometry, full_history)
+    inputs = {name: keras.Input(shape, dtype=dtype, name=name) for name, shape in shapes.items()}
+    in_order = list(inputs.values()) if len(inputs) > 1 else inputs["past"]
+    model = keras.Model(in_order, layer(inputs), name="forecaster")
+    # Keras exports only a model that has been called.
+    model(keras.tree.map_structure(lambda x: np.zeros((1, *x.shape[1:]), dtype), model.input))
     model.export(os.fspath(path), format=format, verbose=False)
 
 
-def _end_to_end(fitted: Fitted, series: Any, dtype: str, unroll: bool) -> keras.Model:
-    geometry = fitted.schema.geometry
-    network = _unrolled(fitted.model) if unroll else fitted.model
-    layer = _EndToEnd(fitted, network, _series_position(fitted, series), dtype=dtype)
+def export_inputs(latest: Windows, dtype: str) -> dict[str, np.ndarray]:
+    """What an export with the full history takes, to forecast from these windows."""
+    geometry = latest.geometry
+    mean, gain = (x[latest.series, None] for x in (latest.scaling.mean, latest.scaling.gain))
 
-    past = keras.Input((geometry.window, geometry.channels), dtype=dtype, name="past")
+    def to_values(levels: np.ndarray, channels: Any) -> np.ndarray:
+        # A channel without gain is ignored, whatever its value.
+        return levels / np.where(gain == 0, 1, gain)[..., channels] + mean[..., channels]
+
+    known, back = slice(geometry.first_known, None), np.arange(1 - geometry.lookback, 1)[None]
+    history = [
+        to_values(latest.at("targets", back), slice(geometry.targets)),
+        to_values(latest.at("known", back), known),
+    ]
+    arrays = {
+        "past": to_values(latest.inputs(ahead=0), slice(None)),
+        "future": to_values(latest.at("known", geometry.all_steps), known),
+        "history": np.concatenate(history, axis=-1),
+        "calendar": latest.at(
+            "calendar", np.arange(1 - geometry.window, geometry.horizon + 1)[None]
+        ),
+    }
+    return {name: arrays[name].astype(dtype) for name in _input_shapes(geometry, full_history=True)}
+
+
+def _input_shapes(geometry: Geometry, full_history: bool) -> dict[str, tuple[int, int]]:
+    shapes = {"past": (geometry.window, geometry.channels)}
     if geometry.known:
-        future = keras.Input((geometry.horizon, geometry.known), dtype=dtype, name="future")
-        model = keras.Model([past, future], layer(past, future), name="forecaster")
-    else:
-        model = keras.Model(past, layer(past), name="forecaster")
-    # Keras exports only a model that has been called.
-    model(keras.tree.map_structure(lambda x: np.zeros((1, *x.shape[1:]), dtype), model.input))
-    return model
+        shapes["future"] = (geometry.horizon, geometry.known)
+    if full_history:
+        shapes["history"] = (geometry.lookback, geometry.targets + geometry.known)
+    if full_history and geometry.calendar:
+        shapes["calendar"] = (geometry.window + geometry.horizon, len(geometry.calendar))
+    return shapes
 
 
 def _series_position(fitted: Fitted, series: Any) -> int:

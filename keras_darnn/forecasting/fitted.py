@@ -2,73 +2,74 @@
 
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Any
 
-import keras
 import numpy as np
+import pandas as pd
 
+from keras_darnn.data.bounds import limits
+from keras_darnn.data.history import History
 from keras_darnn.data.schema import Schema
 from keras_darnn.data.windows import Windows
 from keras_darnn.forecasting.devices import Predictor, predictor
-from keras_darnn.forecasting.intervals import Intervals
 from keras_darnn.model import AttentionModel
 from keras_darnn.recipes import Recipe
-from keras_darnn.recipes.protocol import WHOLE_NETWORK
 
 
 @dataclass
 class Fitted:
-    """Forecasts here are levels, shaped `(windows, horizon, targets)`.
-
-    A `method` is the whole network, or one of the recipe's baselines inside it.
-    """
+    """Forecasts here are in the data's units, shaped `(windows, horizon, targets)`."""
 
     schema: Schema
     recipe: Recipe
     model: AttentionModel
-    intervals: Intervals | None = None
     history: dict[str, list[float]] = field(default_factory=dict)
+    monitor: str = "val_mse"  # the entry of `history` that chose the best epoch
+    held_out: pd.DataFrame | None = None
 
     def __post_init__(self) -> None:
-        self._predictors: dict[str, Predictor] = {}
+        self._predictors: dict[str | None, Predictor] = {}
 
-    @property
-    def baselines(self) -> list[str]:
-        return list(self.recipe.baselines(self.model))
+    def forecasts(self, windows: Windows) -> np.ndarray:
+        """The forecast and then each quantile, along a new first axis."""
+        return np.concatenate([self.forecast_from(chunk, chunk) for chunk in windows.chunks()], 1)
 
-    def forecast(self, levels: np.ndarray, method: str = WHOLE_NETWORK) -> np.ndarray:
-        (output,) = self._run(self._predictor(method), levels)
-        if not np.isfinite(output).all():
+    def forecast_from(self, history: History, windows: Windows) -> np.ndarray:
+        """As `forecasts`, of one chunk of windows whose history may have been tampered with."""
+        levels = np.stack(self.recipe.forecast(history, self.network))
+        if not np.isfinite(levels).all():
             raise FloatingPointError(
                 "The model's forecast is not finite. Look for extreme values in the frame."
             )
-        output = output.reshape(len(levels), -1, self.schema.geometry.targets)
-        return self.recipe.anchor(levels) + output * self.recipe.unit
+        return self._to_units(windows, levels)
 
-    def forecast_all(self, windows: Windows, method: str = WHOLE_NETWORK) -> np.ndarray:
-        return np.concatenate([self.forecast(chunk.inputs(), method) for chunk in windows.chunks()])
+    def baselines(self, windows: Windows) -> dict[str, np.ndarray]:
+        """The forecasts of the recipe's simpler parts."""
+        chunks = [self.recipe.baselines(chunk, self.network) for chunk in windows.chunks()]
+        return {
+            name: self._to_units(windows, np.concatenate([chunk[name] for chunk in chunks]))
+            for name in chunks[0]
+        }
 
-    def with_quantiles(self, levels: np.ndarray) -> np.ndarray:
-        """The forecast and then each quantile, along a new first axis."""
-        forecast = self.forecast(levels)
-        if self.intervals is None:
-            return forecast[None]
-        past = self.schema.geometry.past_targets(levels)
-        return np.stack([forecast, *self.intervals.around(past, forecast)])
+    def network(self, inputs: list[np.ndarray], layer: str | None = None) -> np.ndarray:
+        if layer not in self._predictors:
+            model = self.recipe.for_forecasting(self.model)
+            part = model if layer is None else model.get_layer(layer)
+            self._predictors[layer] = predictor(model.inputs, part.output)
+        return np.asarray(self._predictors[layer](_as_float32(inputs)), "float64")
 
-    def attention(self, levels: np.ndarray) -> list[np.ndarray]:
+    def attention(self, windows: Windows) -> list[np.ndarray]:
         """The input attention and the temporal attention."""
-        return self._run(self._attention_predictor, levels)
-
-    def _predictor(self, method: str) -> Predictor:
-        if method not in self._predictors:
-            outputs = {WHOLE_NETWORK: self.model.output} | self.recipe.baselines(self.model)
-            self._predictors[method] = predictor(self.model.inputs, outputs[method])
-        return self._predictors[method]
+        maps = self._attention_predictor(_as_float32(self.recipe.encode(windows)))
+        return [np.asarray(x, "float64") for x in maps]
 
     @cached_property
     def _attention_predictor(self) -> Predictor:
         return predictor(self.model.inputs, self.model.darnn.output[1:])
 
-    def _run(self, predict: Predictor, levels: np.ndarray) -> list[np.ndarray]:
-        outputs = predict([x.astype("float32") for x in self.recipe.encode(levels)])
-        return [np.asarray(x, "float64") for x in keras.tree.flatten(outputs)]
+    def _to_units(self, windows: Windows, levels: np.ndarray) -> np.ndarray:
+        return np.clip(windows.to_units(levels), *limits(self.schema.bounds))
+
+
+def _as_float32(arrays: list[Any]) -> list[np.ndarray]:
+    return [x.astype("float32") for x in arrays]

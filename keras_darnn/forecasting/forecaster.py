@@ -6,24 +6,31 @@ from collections.abc import Hashable, Sequence
 from typing import TYPE_CHECKING, Any, Self
 
 import keras
+import numpy as np
 import pandas as pd
 
 from keras_darnn import plots
+from keras_darnn._progress import Progress
 from keras_darnn._validation import check_choice, check_rate, check_size
 from keras_darnn.data.future import latest_windows
 from keras_darnn.data.notes import Notes
-from keras_darnn.data.schema import Request, starting_at
+from keras_darnn.data.schema import Request
+from keras_darnn.data.start import starting_at
 from keras_darnn.data.windows import Windows
-from keras_darnn.forecasting import evaluation, saving
+from keras_darnn.forecasting import results, saving, scores
 from keras_darnn.forecasting.arguments import (
     as_tuple,
+    check_bounds,
+    check_calendar,
+    check_holidays,
     check_learning_rate,
     check_quantiles,
+    check_seasons,
     check_targets,
     check_units,
 )
 from keras_darnn.forecasting.explanation import Explanation, explain
-from keras_darnn.forecasting.export import export
+from keras_darnn.forecasting.export import export, export_inputs
 from keras_darnn.forecasting.fitted import Fitted
 from keras_darnn.forecasting.training import Settings, TrainingRun
 from keras_darnn.recipes import RECIPES
@@ -39,19 +46,28 @@ class Forecaster:
         target: The column to forecast, or a list of them.
         drivers: Columns seen only as far as the target has been. `None` means every other usable
             column, and `[]` none.
-        known: Columns whose values at the forecast steps are available, such as a calendar.
+        known: Columns whose values at the forecast steps are available, such as prices.
         time: The column of times. Without it a `DatetimeIndex` is used if there is one, and
             otherwise rows are consecutive steps.
         series: The column that tells several series apart.
-        window: How many past rows a forecast reads.
+        window: How many of the newest rows a forecast reads of every column.
         horizon: How many steps are forecast, all at once.
         quantiles: Quantiles to forecast too, such as `[0.1, 0.9]`.
+        seasons: Their lengths in steps, such as `[24, 168]`, or `[]` for none. By default they
+            come from the clock, or from the values where it has none.
+        lookback: How many steps back the targets and known columns are read. By default, as far
+            as the seasons and the horizon need.
+        calendar: Whether to read each time's place in the day, week, month and year.
+        holidays: A country or region whose holidays to read, such as `"DE"` or `"DE-BY"`.
+        bounds: The lowest and highest forecast, with `None` for an open end. By default, counts
+            and targets that rest at zero get `(0, None)`; `(None, None)` lifts that.
         units: The size of the encoder and the decoder, or a pair `(encoder, decoder)`.
-        recipe: `"default"`, or `"paper"` for the bare model on standardized levels.
+        recipe: `"default"`, or `"paper"` for the bare model on standardized levels. That reads
+            its window alone, with no seasons or calendar.
         seed: Makes `fit` repeatable.
         dropout: The dropout of both attention layers.
-        learning_rate: Overrides the recipe's: 0.003 by default, and 0.001 in the paper.
-        max_gap: The longest run of absent steps that is filled in. No window crosses a longer one.
+        learning_rate: Overrides the recipe's: 0.005 by default, and 0.001 in the paper.
+        max_gap: The longest run of absent steps that is filled in from the past.
         layer_options: More arguments for `DARNNLayer`, such as `{"input_scoring": "none"}`.
 
     Attributes:
@@ -83,6 +99,11 @@ class Forecaster:
         learning_rate: float | None = None,
         max_gap: int = 5,
         layer_options: dict[str, Any] | None = None,
+        seasons: int | Sequence[int] | None = None,
+        lookback: int | None = None,
+        calendar: bool = True,
+        holidays: str | None = None,
+        bounds: tuple[float | None, float | None] | None = None,
     ) -> None:
         self.target = check_targets(target)
         self.drivers = None if drivers is None else as_tuple(drivers)
@@ -99,6 +120,15 @@ class Forecaster:
         self.learning_rate = check_learning_rate(learning_rate)
         self.max_gap = check_size("max_gap", max_gap, minimum=0)
         self.layer_options = dict(layer_options or {})
+        self.lookback = None if lookback is None else check_size("lookback", lookback, self.window)
+        self.seasons = check_seasons(seasons, self.lookback)
+        self.calendar = check_calendar(calendar)
+        self.holidays = check_holidays(holidays)
+        self.bounds = check_bounds(bounds)
+        if RECIPES[recipe].whole_windows and (self.seasons or self.lookback):
+            raise ValueError(
+                f"recipe={recipe!r} reads its window alone, and takes no `seasons` or `lookback`."
+            )
         self.metadata: dict[str, Any] = {}
         self._learned: Fitted | None = None
         self._notes = Notes()
@@ -110,8 +140,16 @@ class Forecaster:
 
     @property
     def history(self) -> dict[str, list[float]]:
-        """The losses of each epoch of the last `fit`."""
+        """The losses of each epoch of the last `fit`, before the held-out rows were learned."""
         return self._fitted.history
+
+    @property
+    def held_out(self) -> pd.DataFrame | None:
+        """The scores of `evaluate` on the held-out rows, before they were learned from.
+
+        It is `None` if no row could be held out, and for a file of format 1.
+        """
+        return self._fitted.held_out
 
     @property
     def channels(self) -> list[tuple[Hashable, str | None]]:
@@ -125,29 +163,32 @@ class Forecaster:
     def fit(
         self,
         frame: pd.DataFrame,
-        validation: float = 0.1,
-        epochs: int = 100,
+        validation: float | None = None,
+        epochs: int | None = None,
         verbose: Any = "auto",
         *,
-        batch_size: int = 128,
+        batch_size: int | None = None,
         patience: int | None = None,
         callbacks: Sequence[keras.callbacks.Callback] | None = None,
+        time_limit: float | None = None,
     ) -> Self:
         """Train from scratch, and keep the weights of the best epoch.
 
         Args:
             frame: The data. It is not changed.
             validation: The last fraction, or the number of last rows, of each series. They choose
-                the best epoch and calibrate the quantiles, and are not trained on.
-            epochs: The most epochs to train for.
+                the best epoch and calibrate the quantiles, and are never trained on. By default
+                10% to 20% do that, and are then trained on too, except in the paper's recipe.
+            epochs: The most epochs to train for: by default 45, and 100 in the paper's recipe.
             verbose: As in `keras.Model.fit`.
-            batch_size: Windows per training step.
+            batch_size: Windows per training step: by default 128, or 64 if each has several labels.
             patience: Epochs without improvement before stopping. The default is 4 to 20, the more
                 the shorter an epoch is.
             callbacks: Keras callbacks. The logs hold `loss`, `mse`, `val_loss` and `val_mse`.
+            time_limit: In seconds. Each phase is cut short to keep it.
         """
-        self._notes = Notes()
-        run = TrainingRun(settings_of(self), frame, validation, self._notes)
+        self._notes, progress = Notes(), Progress(verbose, time_limit)
+        run = TrainingRun(settings_of(self), frame, validation, self._notes, progress)
         run.train(
             epochs=epochs,
             batch_size=batch_size,
@@ -158,19 +199,24 @@ class Forecaster:
         self._learned = run.result()
         return self
 
-    def predict(self, frame: pd.DataFrame, future: pd.DataFrame | None = None) -> pd.DataFrame:
+    def predict(
+        self,
+        frame: pd.DataFrame,
+        future: pd.DataFrame | None = None,
+        *,
+        from_last_row: bool = False,
+    ) -> pd.DataFrame:
         """Forecast the steps after the last observed target of each series.
 
         The `known` columns at those steps come from `future`, or from last rows of `frame` whose
         target is empty. Returns a long frame of `time`, `step`, `target` and `forecast`, then
         `series` and the quantiles where they apply.
+
+        With `from_last_row`, empty targets at the end count as missing values instead, and the
+        forecast is for the steps after each series' last row.
         """
-        fitted = self._fitted
-        windows, levels, times = latest_windows(fitted.schema, frame, future, self._notes)
-        self._notes.tell()
-        return evaluation.long_frame(
-            fitted, windows, times, fitted.with_quantiles(levels), self.quantiles
-        )
+        latest = self._latest(frame, future, from_last_row)
+        return results.long_frame(self._fitted, latest, self.quantiles, with_actual=False)
 
     def backtest(self, frame: pd.DataFrame, start: Any) -> pd.DataFrame:
         """Return every forecast whose steps all lie at or after `start`, with the `actual` values.
@@ -178,24 +224,23 @@ class Forecaster:
         `start` is a time, or a row position within each series in time order. A negative position
         counts from the end.
         """
-        return evaluation.backtest(
-            self._fitted, starting_at(self._read(frame), start), self.quantiles
-        )
+        windows = starting_at(self._read(frame), start)
+        return results.long_frame(self._fitted, windows, self.quantiles, with_actual=True)
 
-    def evaluate(self, frame: pd.DataFrame, start: Any) -> pd.DataFrame:
+    def evaluate(self, frame: pd.DataFrame, start: Any, *, by_step: bool = True) -> pd.DataFrame:
         """Score `backtest(frame, start)` beside the baselines, by `target`, `step` and `method`.
 
-        The columns are `rmse`, `mae`, `mape` (in percent, over labels other than zero), `count`,
-        and the `coverage` of the outermost quantiles if there are two or more.
+        The columns are `rmse`, `mae`, `mape` (in percent, over labels other than zero), `count` and
+        `mase`. Quantiles add their mean `pinball` loss and, if there are two or more, the
+        `coverage` of the outermost. With `by_step=False`, each row sums up all steps.
         """
-        return evaluation.evaluate(self._fitted, starting_at(self._read(frame), start))
+        windows = starting_at(self._read(frame), start)
+        return scores.score(self._fitted, windows, self.quantiles, by_step)
 
     def explain(self, frame: pd.DataFrame, start: Any = 0) -> Explanation:
         """Explain the forecasts of `backtest(frame, start)`."""
         windows = self._read(frame)
-        return explain(
-            self._fitted, evaluation.require_labels(starting_at(windows, start)), windows
-        )
+        return explain(self._fitted, scores.require_labels(starting_at(windows, start)), windows)
 
     def plot_forecast(
         self,
@@ -212,12 +257,30 @@ class Forecaster:
         """
         windows = starting_at(self._read(frame), start)
         return plots.plot_forecast(
-            evaluation.trace(self._fitted, windows, self.quantiles, step, target, series)
+            results.trace(self._fitted, windows, self.quantiles, step, target, series)
+        )
+
+    def plot_prediction(
+        self,
+        frame: pd.DataFrame,
+        future: pd.DataFrame | None = None,
+        *,
+        target: Hashable = None,
+        series: Any = None,
+        from_last_row: bool = False,
+    ) -> "Figure":
+        """Draw the recent past, and the forecast of `predict` with its band.
+
+        `target` and `series` default to the first of each.
+        """
+        latest = self._latest(frame, future, from_last_row)
+        return plots.plot_prediction(
+            *results.past_and_ahead(self._fitted, latest, self.quantiles, target, series)
         )
 
     def plot_history(self) -> "Figure":
         """Draw the learning curve."""
-        return plots.plot_history(self.history)
+        return plots.plot_history(self.history, self._fitted.monitor)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one `.keras` file. An existing file is replaced only once the new one is whole."""
@@ -238,6 +301,7 @@ class Forecaster:
         *,
         series: Any = None,
         dtype: str = "float32",
+        full_history: bool = False,
     ) -> None:
         """Export for serving, with the scaling inside.
 
@@ -251,8 +315,21 @@ class Forecaster:
             format: `"tf_saved_model"`, `"onnx"` or `"litert"` (TFLite with built-in ops only).
             series: Whose scaling to include, if there are several series.
             dtype: The type of the inputs and output. Large values with small moves need float64.
+            full_history: Adds the inputs `history` and `calendar`, with which the model equals
+                `predict`; see `export_inputs`. Without them it warns if the forecaster reads more.
         """
-        export(self._fitted, path, format, series, dtype)
+        export(self._fitted, path, format, series, dtype, full_history)
+
+    def export_inputs(
+        self, frame: pd.DataFrame, future: pd.DataFrame | None = None, *, dtype: str = "float32"
+    ) -> dict[str, np.ndarray]:
+        """By name, the inputs with which a `full_history` export gives `predict(frame, future)`.
+
+        Each has one row per series. Beside `past` and `future`, they are the targets and known
+        channels in `history (batch, lookback, channels)`, with NaN where there is no value, and
+        where there is a calendar, its phases in `calendar (batch, window + horizon, fields)`.
+        """
+        return export_inputs(self._latest(frame, future), dtype)
 
     def get_config(self) -> dict[str, Any]:
         """The constructor's arguments."""
@@ -263,6 +340,13 @@ class Forecaster:
         if self._learned is None:
             raise RuntimeError("This Forecaster is not fitted yet. Call `fit` or `load` first.")
         return self._learned
+
+    def _latest(
+        self, frame: pd.DataFrame, future: pd.DataFrame | None, from_last_row: bool = False
+    ) -> Windows:
+        windows = latest_windows(self._fitted.schema, frame, future, self._notes, from_last_row)
+        self._notes.tell()
+        return windows
 
     def _read(self, frame: pd.DataFrame) -> Windows:
         schema = self._fitted.schema
@@ -285,6 +369,12 @@ def settings_of(forecaster: Forecaster) -> Settings:
         window=forecaster.window,
         horizon=forecaster.horizon,
         max_gap=forecaster.max_gap,
+        whole_windows=RECIPES[forecaster.recipe].whole_windows,
+        seasons=forecaster.seasons,
+        lookback=forecaster.lookback,
+        calendar=forecaster.calendar,
+        holidays=forecaster.holidays,
+        bounds=forecaster.bounds,
     )
     encoder_units, decoder_units = forecaster.units
     layer_options = {"dropout": forecaster.dropout, "dtype": None} | forecaster.layer_options

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import keras
 import numpy as np
+import pandas as pd
 
 from keras_darnn._files import replacing
 from keras_darnn.data.clock import Clock
@@ -16,10 +17,9 @@ from keras_darnn.data.columns import Column
 from keras_darnn.data.scaling import Scaling
 from keras_darnn.data.schema import Request, Schema
 from keras_darnn.forecasting.fitted import Fitted
-from keras_darnn.forecasting.intervals import Intervals
-from keras_darnn.recipes import RECIPES
+from keras_darnn.recipes import SAVED_RECIPES
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _MEMBER = "forecaster.json"
 
 
@@ -39,14 +39,17 @@ def check_path(path: str | os.PathLike[str]) -> Path:
 
 def save(path: str | os.PathLike[str], saved: Saved) -> None:
     fitted = saved.fitted
+    recipe_names = {recipe: name for name, recipe in SAVED_RECIPES.items()}
     state = {
         "format_version": FORMAT_VERSION,
         "arguments": saved.arguments,
         "metadata": saved.metadata,
         "schema": asdict(fitted.schema),
+        "recipe_name": recipe_names[type(fitted.recipe)],
         "recipe": fitted.recipe.get_config(),
-        "intervals": None if fitted.intervals is None else asdict(fitted.intervals),
         "history": fitted.history,
+        "monitor": fitted.monitor,
+        "held_out": None if fitted.held_out is None else fitted.held_out.to_dict("list"),
     }
     text = json.dumps(state, default=_to_json)
     with replacing(check_path(path)) as temporary:
@@ -58,15 +61,34 @@ def save(path: str | os.PathLike[str], saved: Saved) -> None:
 def load(path: str | os.PathLike[str]) -> Saved:
     state = _read_state(Path(path))
     try:
-        arguments = _tuples(state["arguments"])
+        if state["format_version"] == 1:
+            state = _from_format_1(state)
         schema = _schema(state["schema"])
-        recipe = RECIPES[arguments["recipe"]].from_config(schema.geometry, state["recipe"])
-        intervals = Intervals(**_arrays(state["intervals"])) if state["intervals"] else None
+        recipe = SAVED_RECIPES[state["recipe_name"]].from_config(schema.geometry, state["recipe"])
+        held_out = state["held_out"] and pd.DataFrame(_tuples(state["held_out"]))
         model = keras.saving.load_model(check_path(path), compile=False, safe_mode=True)
-        fitted = Fitted(schema, recipe, model, intervals, state["history"])
-        return Saved(arguments, state["metadata"], fitted)
+        fitted = Fitted(schema, recipe, model, state["history"], state["monitor"], held_out)
+        return Saved(_tuples(state["arguments"]), state["metadata"], fitted)
     except (KeyError, TypeError, OSError) as error:
         raise ValueError(f"{path} is damaged: {error!r}") from error
+
+
+def _from_format_1(state: dict[str, Any]) -> dict[str, Any]:
+    """Its forecasters read their window alone and have no bounds. Its default is "residual"."""
+    request = state["schema"]["request"]
+    additions = {
+        "bounds": [(None, None)] * len(request["targets"]),
+        "lookback": request["window"],
+        "seasons": [],
+        "calendar": [],
+    }
+    return state | {
+        "schema": state["schema"] | additions,
+        "recipe_name": "paper" if state["arguments"]["recipe"] == "paper" else "residual",
+        "recipe": state["recipe"] | {"intervals": state["intervals"]},
+        "monitor": "val_mse",
+        "held_out": None,
+    }
 
 
 def _schema(state: dict[str, Any]) -> Schema:
@@ -76,6 +98,7 @@ def _schema(state: dict[str, Any]) -> Schema:
         [Column(**_tuples(column)) for column in state["columns"]],
         Clock(**state["clock"]),
         Scaling(**scaling),
+        **{name: _tuples(state[name]) for name in ("bounds", "lookback", "seasons", "calendar")},
     )
 
 

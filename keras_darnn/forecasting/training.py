@@ -11,21 +11,27 @@ import keras
 import numpy as np
 import pandas as pd
 
+from keras_darnn._progress import Progress, StopInTime
 from keras_darnn._validation import check_size
 from keras_darnn._workarounds import without_autotuning
 from keras_darnn.data.notes import Notes
 from keras_darnn.data.schema import Request, Schema
-from keras_darnn.data.windows import Windows
-from keras_darnn.forecasting.batches import Batches
+from keras_darnn.data.split import with_all_labels
 from keras_darnn.forecasting.devices import replica_count
 from keras_darnn.forecasting.fitted import Fitted
-from keras_darnn.forecasting.intervals import Intervals, Outcomes
-from keras_darnn.recipes import Recipe
+from keras_darnn.forecasting.scores import score_held_out
+from keras_darnn.recipes import TrainableRecipe
+from keras_darnn.recipes.batches import Batches
 
-# A few hundred steps can pass before the attention finds its drivers.
-_PATIENCE_STEPS = 250
 _LEAST_PATIENCE, _MOST_PATIENCE = 4, 20
-_CALIBRATION_WINDOWS = 4096
+# Training on all rows goes on for this share of the epochs that the best one took.
+_FINAL_SHARE = 0.4
+# What follows the epochs takes about as long as what came before. So much of the rest is for them.
+_EPOCHS_SHARE_OF_TIME = 0.65
+# Before its first step, training takes about so many times as long as a first forecast does.
+_STARTUP_OVER_FORECAST = 6
+# With a shorter time limit, in seconds, compiling the layers would take more than it saves.
+_TIME_WORTH_COMPILING = 60
 
 
 @dataclass(frozen=True)
@@ -33,7 +39,7 @@ class Settings:
     """A forecaster's arguments, as a run needs them."""
 
     request: Request
-    recipe: type[Recipe]
+    recipe: type[TrainableRecipe]
     layer_options: dict[str, Any]  # keyword arguments of `DARNNLayer`
     learning_rate: float | None
     quantiles: Sequence[float]
@@ -47,86 +53,180 @@ class TrainingRun:
     weights of an earlier trial into it.
 
     Args:
+        validation: As in `Forecaster.fit`.
         longest_window: Validation keeps to the forecasts that a window of so many rows can make
             too, so that runs with different windows can be compared.
+
+    Attributes:
+        progress: May be replaced before `train`, to start another clock.
     """
 
     def __init__(
         self,
         settings: Settings,
         frame: pd.DataFrame,
-        validation: float,
+        validation: float | None,
         notes: Notes,
+        progress: Progress | None = None,
         longest_window: int = 1,
     ) -> None:
-        self.settings = settings
+        self.settings, self.notes, self.progress = settings, notes, progress or Progress()
+        validation = settings.recipe.default_validation if validation is None else validation
+        self._learns_all_rows = validation is None
+        self.progress.announce("Reading the frame")
         schema, self.training, self.validation = Schema.fit(
             settings.request, frame, validation, notes, longest_window
         )
         notes.tell()
+        self.progress.announce(schema.describe())
+
+        layer_options = settings.layer_options
+        if self.progress.time_limit < _TIME_WORTH_COMPILING:
+            layer_options = {"use_xla": False} | layer_options
+        started = self.progress.elapsed
         with _seeded(settings.seed):
             self.recipe, self.model = settings.recipe.fit(
-                self.training, self.validation, settings.layer_options
+                self.training, self.validation, layer_options, self.progress
             )
         self.recipe.compile(self.model, settings.learning_rate)
         # Left to the first step, this would have it traced twice. Hyperband restores it, too.
         self.model.optimizer.build(self.model.trainable_variables)
-        self._fitted = Fitted(schema, self.recipe, self.model)
+        self._seconds_to_build = self.progress.elapsed - started
+        self._fitted = Fitted(schema, self.recipe, self.model, monitor=self.recipe.monitor)
+        self._batch_size = 0
+        self._fresh_optimizer = [x.numpy() for x in self.model.optimizer.variables]
 
     def train(
         self,
         *,
-        epochs: int,
-        batch_size: int,
+        epochs: int | None = None,
+        batch_size: int | None = None,
         patience: int | None = None,
         callbacks: Sequence[keras.callbacks.Callback] | None = None,
         **fit_options: Any,
     ) -> None:
-        """Fit, keep the best epoch's weights, and let the recipe finish the network."""
-        batch_size = self._even_batch_size(check_size("batch_size", batch_size))
-        training = Batches(self.training, self.recipe, batch_size, count_repeats=True)
-        validation = Batches(self.validation, self.recipe, batch_size, count_repeats=False)
-        history = self.model.fit(
-            without_autotuning(training),
+        """Fit, and keep the best epoch's weights."""
+        usual = self.recipe.schedule()
+        epochs = usual.epochs if epochs is None else check_size("epochs", epochs)
+        batch_size = (
+            usual.batch_size if batch_size is None else check_size("batch_size", batch_size)
+        )
+        if patience is not None:
+            check_size("patience", patience, minimum=0)
+        if not (self.training and self.validation and self._has_time_to_train()):
+            return
+        self.progress.announce("Training the network")
+        self._batch_size = self._even_batch_size(batch_size)
+        training = self.recipe.batches(self.training, self._batch_size, for_training=True)
+        validation = self.recipe.batches(self.validation, self._batch_size, for_training=False)
+        available = self.progress.remaining - self._seconds_to_build
+        history = self._fit(
+            training,
+            reserve=self._seconds_to_build + (1 - _EPOCHS_SHARE_OF_TIME) * available,
             validation_data=without_autotuning(validation),
             callbacks=[
-                *self.recipe.callbacks(),
-                _Shuffle(training, self.settings.seed),
                 _RaiseOnDivergence(),
-                _early_stopping(patience, steps_per_epoch=len(training)),
+                self._early_stopping(patience, steps_per_epoch=len(training)),
                 *(callbacks or ()),
             ],
-            epochs=check_size("epochs", epochs),
-            shuffle=False,
+            epochs=epochs,
             **fit_options,
-        ).history
+        )
         self._fitted.history = {name: list(map(float, values)) for name, values in history.items()}
-        self.recipe.finish(self.model, self.validation, self._fitted.forecast_all)
 
     def validation_rmse(self) -> float:
         """In the data's units."""
-        return self.validation.rmse(self._fitted.forecast_all(self.validation))
+        self._calibrate()
+        windows = self.validation.complete() or self.validation
+        if not windows:
+            raise ValueError("Too few rows: none is left to score a trial on. Raise `validation`.")
+        return windows.rmse(self._fitted.forecasts(windows)[0])
 
     def result(self) -> Fitted:
-        """What was learned, with quantiles calibrated for the weights that the model now has."""
-        if self.settings.quantiles:
-            self._fitted.intervals = Intervals.fit(
-                self.settings.quantiles,
-                self._outcomes(self.training),
-                self._outcomes(self.validation),
+        """Calibrate and score the weights that the model now has. Then learn from all rows."""
+        self.progress.announce("Calibrating on the held-out rows")
+        self._calibrate()
+        if self.validation:
+            self._fitted.held_out = score_held_out(
+                self._fitted, self.validation, self.settings.quantiles
             )
+        if self._learns_all_rows and self.validation:
+            self._learn_all_rows()
+        self.notes.tell()
         return self._fitted
+
+    def _calibrate(self) -> None:
+        self._fitted.recipe = self.recipe = self.recipe.calibrated(
+            self._fitted.network,
+            self.training,
+            self.validation,
+            self.settings.quantiles,
+            self.notes,
+        )
+
+    def _learn_all_rows(self) -> None:
+        self.progress.announce("Learning from the newest rows")
+        everything = with_all_labels(self.training)
+        self._fitted.recipe = self.recipe = self.recipe.refitted(everything, self.progress)
+        errors = self._fitted.history.get(self.recipe.monitor)
+        if not errors or self.progress.remaining <= 0:
+            return
+        # The optimizer's state belongs to the last epoch, and the weights to the best.
+        for variable, value in zip(
+            self.model.optimizer.variables, self._fresh_optimizer, strict=True
+        ):
+            variable.assign(value)
+        self._fit(
+            self.recipe.batches(everything, self._batch_size, for_training=True),
+            reserve=0.05 * self.progress.remaining,
+            epochs=math.ceil(_FINAL_SHARE * (np.argmin(errors) + 1)),
+            verbose=self.progress.verbose,
+        )
+
+    def _fit(
+        self,
+        batches: Batches,
+        reserve: float,
+        callbacks: Sequence[keras.callbacks.Callback] = (),
+        **options: Any,
+    ) -> dict[str, list[Any]]:
+        """`reserve` is the seconds of a time limit to leave for what follows."""
+        own = [*self.recipe.callbacks(), _Shuffle(batches, self.settings.seed)]
+        if math.isfinite(reserve):
+            own.append(StopInTime(self.progress, reserve))
+        dataset = without_autotuning(batches)
+        return self.model.fit(
+            dataset, callbacks=[*own, *callbacks], shuffle=False, **options
+        ).history
+
+    def _has_time_to_train(self) -> bool:
+        """A network without which there is no forecast is trained for a step in any case."""
+        if math.isinf(self.progress.time_limit) or self.recipe.whole_windows:
+            return True
+        before = self.progress.elapsed
+        self._fitted.forecasts(self.validation[:1])
+        startup = _STARTUP_OVER_FORECAST * (self.progress.elapsed - before)
+        if startup + self._seconds_to_build < self.progress.remaining:
+            return True
+        self.notes.add(
+            "had no time to train its network", f"time_limit={self.progress.time_limit:g}"
+        )
+        return False
 
     def _even_batch_size(self, wanted: int) -> int:
         """No larger than the training windows need, and a multiple of the number of devices."""
         replicas = replica_count(self.model)
         return math.ceil(min(wanted, len(self.training)) / replicas) * replicas
 
-    def _outcomes(self, windows: Windows) -> Outcomes:
-        windows = windows.thinned(_CALIBRATION_WINDOWS)
-        # A copy, so that each chunk's other channels can be freed.
-        past = [windows.geometry.past_targets(chunk.inputs()).copy() for chunk in windows.chunks()]
-        return Outcomes(np.concatenate(past), self._fitted.forecast_all(windows), windows.labels())
+    def _early_stopping(
+        self, patience: int | None, steps_per_epoch: int
+    ) -> keras.callbacks.Callback:
+        if patience is None:
+            epochs = math.ceil(self.recipe.schedule().patience_steps / steps_per_epoch)
+            patience = min(max(epochs, _LEAST_PATIENCE), _MOST_PATIENCE)
+        return keras.callbacks.EarlyStopping(
+            self.recipe.monitor, patience=patience, mode="min", restore_best_weights=True
+        )
 
 
 class _Shuffle(keras.callbacks.Callback):
@@ -149,18 +249,6 @@ class _RaiseOnDivergence(keras.callbacks.Callback):
                 f"validation error {logs['val_mse']:.3g}. Lower `learning_rate`, or look for "
                 "extreme values."
             )
-
-
-def _early_stopping(patience: int | None, steps_per_epoch: int) -> keras.callbacks.Callback:
-    if patience is None:
-        epochs = math.ceil(_PATIENCE_STEPS / steps_per_epoch)
-        patience = min(max(epochs, _LEAST_PATIENCE), _MOST_PATIENCE)
-    return keras.callbacks.EarlyStopping(
-        "val_mse",
-        patience=check_size("patience", patience, minimum=0),
-        mode="min",
-        restore_best_weights=True,
-    )
 
 
 @contextmanager

@@ -4,7 +4,10 @@ from keras_darnn.layers.attention_gate import AttentionGate
 from keras_darnn.layers.darnn_layer import DARNNLayer
 from keras_darnn.layers.input_attention import InputAttention
 from keras_darnn.layers.mimic import Mimic
+from keras_darnn.layers.ordered_quantiles import OrderedQuantiles, PinballLoss
+from keras_darnn.layers.seasonal_lags import SeasonalLags
 from keras_darnn.layers.stationary import Stationary
+from keras_darnn.layers.step_context import StepContext
 from keras_darnn.layers.temporal_attention import TemporalAttention
 
 __all__ = [
@@ -12,6 +15,10 @@ __all__ = [
     "DARNNLayer",
     "InputAttention",
     "Mimic",
+    "OrderedQuantiles",
+    "PinballLoss",
+    "SeasonalLags",
     "Stationary",
+    "StepContext",
     "TemporalAttention",
 ]

@@ -13,7 +13,7 @@ def squared_error(y_true: Tensor, y_pred: Tensor) -> Tensor:
 
 @keras.saving.register_keras_serializable(package="keras_darnn")
 def huber_error(y_true: Tensor, y_pred: Tensor) -> Tensor:
-    """Squared up to the linear path's typical error, and linear beyond."""
+    """Squared up to one, and linear beyond. Files of format 1 name it."""
     size = ops.abs(_errors(y_true, y_pred))
     inner = ops.minimum(size, 1.0)
     return ops.mean(inner * (size - inner / 2), axis=(1, 2))

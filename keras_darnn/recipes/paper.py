@@ -1,29 +1,42 @@
 """The paper's recipe: the bare model on levels, with the paper's optimizer."""
 
-from dataclasses import dataclass
-from typing import Any, Self
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass, replace
+from typing import Any, ClassVar, Self
 
 import keras
 import numpy as np
 
-from keras_darnn.data.windows import Geometry, Windows
-from keras_darnn.layers.core.tensors import Tensor
+from keras_darnn._progress import Progress
+from keras_darnn.data.geometry import Geometry
+from keras_darnn.data.history import History
+from keras_darnn.data.notes import Notes
+from keras_darnn.data.windows import Windows
 from keras_darnn.model import DARNN, paper_optimizer
+from keras_darnn.recipes.batches import Batches
+from keras_darnn.recipes.intervals import Intervals, Outcomes, intervals_from, with_quantiles
 from keras_darnn.recipes.losses import mse_metric, squared_error
-from keras_darnn.recipes.protocol import Forecast
+from keras_darnn.recipes.protocol import Network, Schedule
+
+_CALIBRATION_WINDOWS = 4096
 
 
 @dataclass(frozen=True)
 class PaperRecipe:
-    geometry: Geometry
+    whole_windows: ClassVar[bool] = True
+    default_validation: ClassVar[float | None] = 0.1
+    monitor: ClassVar[str] = "val_mse"
 
-    @property
-    def unit(self) -> np.ndarray:
-        return np.ones(self.geometry.targets)
+    geometry: Geometry
+    intervals: Intervals | None = None
 
     @classmethod
     def fit(
-        cls, training: Windows, validation: Windows, layer_options: dict[str, Any]
+        cls,
+        training: Windows,
+        validation: Windows,
+        layer_options: dict[str, Any],
+        progress: Progress,
     ) -> tuple[Self, DARNN]:
         geometry = training.geometry
         model = DARNN(
@@ -36,11 +49,22 @@ class PaperRecipe:
         )
         return cls(geometry), model
 
-    def encode(self, levels: Any, xp: Any = np) -> list[Any]:
+    def encode(self, history: History) -> list[Any]:
+        levels = history.inputs()
         return [levels[:, :, self.geometry.attended], self.geometry.past_targets(levels)]
 
-    def anchor(self, levels: Any) -> Any:
-        return 0.0
+    def for_forecasting(self, model: keras.Model) -> keras.Model:
+        return model
+
+    def forecast(self, history: History, network: Network) -> list[Any]:
+        return with_quantiles(self.intervals, history, network(self.encode(history)))
+
+    def baselines(self, history: History, network: Network) -> dict[str, Any]:
+        return {}
+
+    def schedule(self) -> Schedule:
+        # A few hundred steps can pass before the attention finds its drivers.
+        return Schedule(epochs=100, batch_size=128, patience_steps=250)
 
     def compile(self, model: keras.Model, learning_rate: float | None) -> None:
         optimizer = paper_optimizer() if learning_rate is None else paper_optimizer(learning_rate)
@@ -49,15 +73,38 @@ class PaperRecipe:
     def callbacks(self) -> list[keras.callbacks.Callback]:
         return []
 
-    def finish(self, model: keras.Model, validation: Windows, forecast: Forecast) -> None:
-        """The paper uses its network as trained."""
+    def batches(self, windows: Windows, batch_size: int, *, for_training: bool) -> Batches:
+        def examples(batch: Windows, _: np.random.Generator) -> tuple[list[Any], np.ndarray]:
+            return self.encode(batch), batch.labels()
 
-    def baselines(self, model: keras.Model) -> dict[str, Tensor]:
-        return {}
+        return Batches(windows, examples, batch_size, count_repeats=for_training)
+
+    def calibrated(
+        self,
+        network: Network,
+        training: Windows,
+        validation: Windows,
+        quantiles: Sequence[float],
+        notes: Notes,
+    ) -> Self:
+        if not quantiles:
+            return self
+        outcomes = (self._outcomes(windows, network) for windows in (training, validation))
+        return replace(self, intervals=Intervals.fit(quantiles, *outcomes))
+
+    def refitted(self, everything: Windows, progress: Progress) -> Self:
+        return self
 
     def get_config(self) -> dict[str, Any]:
-        return {"unit": self.unit}
+        return {"intervals": None if self.intervals is None else asdict(self.intervals)}
 
     @classmethod
     def from_config(cls, geometry: Geometry, config: dict[str, Any]) -> Self:
-        return cls(geometry)
+        return cls(geometry, intervals_from(config["intervals"]))
+
+    def _outcomes(self, windows: Windows, network: Network) -> Outcomes:
+        windows = windows.thinned(_CALIBRATION_WINDOWS)
+        # A copy, so that each chunk's other channels can be freed.
+        past = [self.geometry.past_targets(chunk.inputs()).copy() for chunk in windows.chunks()]
+        forecasts = [network(self.encode(chunk)) for chunk in windows.chunks()]
+        return Outcomes(np.concatenate(past), np.concatenate(forecasts), windows.labels())

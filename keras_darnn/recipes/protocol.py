@@ -1,60 +1,96 @@
 """What a recipe must provide. Nothing outside this package asks which recipe it has."""
 
-from collections.abc import Callable
-from typing import Any, Protocol, Self, TypeAlias
+from collections.abc import Sequence
+from typing import Any, ClassVar, NamedTuple, Protocol, Self
 
 import keras
-import numpy as np
 
-from keras_darnn.data.windows import Geometry, Windows
-from keras_darnn.layers.core.tensors import Tensor
+from keras_darnn._progress import Progress
+from keras_darnn.data.geometry import Geometry
+from keras_darnn.data.history import History
+from keras_darnn.data.notes import Notes
+from keras_darnn.data.windows import Windows
 from keras_darnn.model import AttentionModel
+from keras_darnn.recipes.batches import Batches
 
-# The name of the whole network's forecasts, beside those of its baselines.
-WHOLE_NETWORK = "darnn"
-# Forecasts windows, as levels `(windows, horizon, targets)`, by the method of that name.
-Forecast: TypeAlias = Callable[[Windows, str], np.ndarray]
+
+class Schedule(NamedTuple):
+    epochs: int
+    batch_size: int
+    patience_steps: int  # how many training steps may pass without improvement
+
+
+class Network(Protocol):
+    def __call__(self, inputs: list[Any], layer: str | None = None) -> Any:
+        """The output of the recipe's model, or of one of its layers, in the type of `inputs`."""
 
 
 class Recipe(Protocol):
-    """A forecast is `anchor(levels) + unit * network(encode(levels))`.
+    """Forecasts are levels, shaped `(windows, horizon, targets)`.
 
-    `levels` are windows of standardized values, `(windows, span, channels)`. `encode` and `anchor`
-    run on NumPy in float64, so that small moves on large values survive, and on `keras.ops`
-    inside an exported model.
+    These methods run on NumPy in float64, so that small moves on large values survive, and on
+    `keras.ops` inside an exported model.
     """
 
-    @property
-    def unit(self) -> np.ndarray:
-        """For each target, the change of level that an output of one stands for."""
+    def encode(self, history: History) -> list[Any]:
+        """Inputs for the model as it is trained and saved."""
 
-    @classmethod
-    def fit(
-        cls, training: Windows, validation: Windows, layer_options: dict[str, Any]
-    ) -> tuple[Self, AttentionModel]:
-        """Learn what needs no gradient. Return the recipe, and its untrained network."""
+    def for_forecasting(self, model: keras.Model) -> keras.Model:
+        """That model, or one that shares its weights, for `forecast` to run as its `network`."""
 
-    def encode(self, levels: Any, xp: Any = np) -> list[Any]:
-        """The network's inputs. `xp` is `numpy` or `keras.ops`."""
+    def forecast(self, history: History, network: Network) -> list[Any]:
+        """The forecast, and then each quantile that the recipe was calibrated for."""
 
-    def anchor(self, levels: Any) -> Any:
-        """The forecast that an output of zero stands for."""
-
-    def compile(self, model: keras.Model, learning_rate: float | None) -> None:
-        """Set the optimizer, the loss, and the metric "mse" by which epochs are compared."""
-
-    def callbacks(self) -> list[keras.callbacks.Callback]:
-        """New callbacks for one fit. They run before all others."""
-
-    def finish(self, model: keras.Model, validation: Windows, forecast: Forecast) -> None:
-        """Adjust the trained network."""
-
-    def baselines(self, model: keras.Model) -> dict[str, Tensor]:
-        """By name, tensors inside the network that can be read as its output is."""
+    def baselines(self, history: History, network: Network) -> dict[str, Any]:
+        """By name, the forecasts of simpler parts of the recipe."""
 
     def get_config(self) -> dict[str, Any]:
-        """What `fit` learned, for saving."""
+        """What was learned outside the network, for saving."""
 
     @classmethod
     def from_config(cls, geometry: Geometry, config: dict[str, Any]) -> Self:
         """Undo `get_config`."""
+
+
+class TrainableRecipe(Recipe, Protocol):
+    """A training run calls these in their order."""
+
+    whole_windows: ClassVar[bool]  # see `Request`
+    # What to hold out unless the user says. `None` is for choosing, and trains on all in the end.
+    default_validation: ClassVar[float | None]
+    monitor: ClassVar[str]  # the entry of the logs by which epochs are compared
+
+    @classmethod
+    def fit(
+        cls,
+        training: Windows,
+        validation: Windows,
+        layer_options: dict[str, Any],
+        progress: Progress,
+    ) -> tuple[Self, AttentionModel]:
+        """Learn what needs no gradient. Return the recipe, and its untrained network."""
+
+    def schedule(self) -> Schedule:
+        """How to train, where the user does not say."""
+
+    def compile(self, model: keras.Model, learning_rate: float | None) -> None:
+        """Set the optimizer, the loss, and the metric "mse"."""
+
+    def callbacks(self) -> list[keras.callbacks.Callback]:
+        """New callbacks for one fit. They run before all others."""
+
+    def batches(self, windows: Windows, batch_size: int, *, for_training: bool) -> Batches:
+        """One epoch of inputs and labels."""
+
+    def calibrated(
+        self,
+        network: Network,
+        training: Windows,
+        validation: Windows,
+        quantiles: Sequence[float],
+        notes: Notes,
+    ) -> Self:
+        """The recipe, adjusted to the errors of the trained network."""
+
+    def refitted(self, everything: Windows, progress: Progress) -> Self:
+        """The recipe, once what needs no gradient has learned from the held-out rows too."""

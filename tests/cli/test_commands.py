@@ -54,15 +54,30 @@ def command(folder, monkeypatch, capsys):
 def test_training_reports_on_standard_error_without_noise(folder):
     assert (folder / "stdout").read_text() == ""
     lines = (folder / "stderr").read_text().splitlines()
-    assert (
-        lines[0]
-        == "keras-darnn: note: Forecaster filled missing values from the past ('price' ×1)."
+    assert lines[0].startswith("Reading the frame")
+    assert lines[1].endswith("note: Forecaster filled missing values from the past ('price' ×1).")
+    assert "seasons of 24 steps" in lines[2] and any("val_mse" in line for line in lines)
+    saved = lines.index("Saved model.keras")
+    assert saved < 16 and lines[saved + 2] == "Errors on the held-out rows, over all steps:"
+    methods = ["darnn", "last value", "window mean", "seasonal naive", "linear"]
+    assert all(method in line for method, line in zip(methods, lines[saved + 4 :], strict=True))
+
+
+def test_training_warns_when_a_baseline_wins(command, tmp_path):
+    # The bounds keep every forecast far from the truth.
+    code, _, err = command(
+        f"train data.csv --target visits --out {tmp_path}/m.keras --bounds 50 none "
+        "--seasons --no-calendar --lookback 12 --holidays DE --time-limit 0.001"
     )
-    assert "val_mse" in lines[1] + lines[2] and lines[-1] == "Saved model.keras" and len(lines) <= 4
+    assert code == 0 and "the window mean beats the forecaster" in err.splitlines()[-1]
+    config = Forecaster.load(tmp_path / "m.keras").get_config()
+    names = ["bounds", "seasons", "calendar", "lookback", "holidays"]
+    assert [config[name] for name in names] == [(50, None), (), False, 12, "DE"]
 
 
-def test_predict_reads_the_file_as_training_did(command):
-    code, out, err = command("predict model.keras data.csv")
+def test_predict_reads_the_file_as_training_did(command, folder):
+    code, out, err = command("predict model.keras data.csv --plot p.png")
+    assert (folder / "p.png").read_bytes().startswith(b"\x89PNG")
     (row,) = pd.read_csv(io.StringIO(out)).itertuples()
     assert (code, row.time, row.target) == (0, "2024-01-09 08:00:00", "'=Sales $")
     with pytest.warns(UserWarning):
@@ -80,7 +95,7 @@ def test_evaluate_and_explain(command, folder):
         scores["count"]
     ) == {20}
     _, out, _ = command("explain model.keras data.csv --start 2024-01-03 --plot e.png")
-    assert list(pd.read_csv(io.StringIO(out))["column"]) == ["price", "visits", "noise"]
+    assert set(pd.read_csv(io.StringIO(out))["column"]) >= {"price", "season of 24 steps"}
     assert all((folder / name).read_bytes().startswith(b"\x89PNG") for name in ("f.png", "e.png"))
 
 
@@ -113,7 +128,8 @@ def test_a_mistake_is_one_line_and_changes_no_file(command, folder, line, messag
     code, out, err = command(line)
     assert (code, out) == (1, "")
     *notes, error = err.splitlines()
-    assert message in error and all(note.startswith("keras-darnn: note: ") for note in notes)
+    assert message in error
+    assert all(note.startswith(("keras-darnn: note: ", "Reading the frame")) for note in notes)
     assert {path: path.read_bytes() for path in folder.iterdir()} == before
 
 

@@ -9,7 +9,8 @@ import pytest
 from keras_darnn import DataWarning
 from keras_darnn.data.future import latest_windows
 from keras_darnn.data.notes import Notes
-from keras_darnn.data.schema import Request, Schema, starting_at
+from keras_darnn.data.schema import Request, Schema
+from keras_darnn.data.start import starting_at
 
 
 def counting(rows=40, index=None):
@@ -27,10 +28,9 @@ def read(schema, frame):
     return schema.read(schema.sort(frame), Notes())
 
 
-def raw_inputs(windows, levels=None):
+def raw_inputs(windows):
     series = windows.table.series[windows.origins, None]
-    levels = windows.inputs() if levels is None else levels
-    return (levels / windows.scaling.gain[series] + windows.scaling.mean[series]).round(6)
+    return (windows.inputs() / windows.scaling.gain[series] + windows.scaling.mean[series]).round(6)
 
 
 def raw_labels(windows):
@@ -39,7 +39,8 @@ def raw_labels(windows):
 
 def next_times(frame, **changes):
     schema, *_ = fit(frame, **changes)
-    return latest_windows(schema, frame, None, Notes())[2]
+    latest = latest_windows(schema, frame, None, Notes())
+    return latest.table.times[latest.label_rows[0]]
 
 
 def test_only_known_columns_are_read_past_the_origin():
@@ -189,7 +190,9 @@ def test_future_values_come_from_a_frame_or_from_last_rows(index):
         (frame.iloc[:38], future),
         (frame.assign(y=frame["y"].where(frame["y"] < 38)), None),
     ]:
-        np.testing.assert_array_equal(latest_windows(schema, history, ahead, Notes())[1], expected)
+        np.testing.assert_array_equal(
+            latest_windows(schema, history, ahead, Notes()).inputs(), expected
+        )
 
 
 def test_absent_future_values_are_named():

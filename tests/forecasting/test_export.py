@@ -6,7 +6,9 @@ import tensorflow as tf
 from ai_edge_litert.interpreter import Interpreter
 from support import M, N, P, T, assert_close, enlarge, normal, shop
 
-from keras_darnn import DARNN, Forecaster
+from keras_darnn import DARNN, DataWarning, Forecaster
+
+pytestmark = pytest.mark.filterwarnings("ignore::keras_darnn.DataWarning")
 
 
 def run_saved_model(path, inputs):
@@ -49,22 +51,39 @@ def test_darnn(format, name, run, tmp_path):
 
 
 @FORMATS
-def test_forecaster_takes_raw_windows_and_gives_the_datas_units(
+def test_with_its_full_history_an_export_equals_predict(
     shop_forecaster, format, name, run, tmp_path
 ):
-    shop_forecaster.export(tmp_path / name, format)
-    frame = shop(7)
-    rows = frame[[column for column, _ in shop_forecaster.channels]].to_numpy("float32")
+    shop_forecaster.export(tmp_path / name, format, full_history=True)
+    frame = shop(400)
+    frame.iloc[[370, 374, 395], 0] = np.nan
+    pasts = [frame[:-2].drop(frame.index[220:240]), frame[-5:-2]]
+    each = [shop_forecaster.export_inputs(past, frame[-2:]) for past in pasts]
+    inputs = {name: np.concatenate([x[name] for x in each]) for name in each[0]}
+    assert list(inputs) == ["past", "future", "history", "calendar"]
+    expected = [
+        shop_forecaster.predict(past, frame[-2:])[["forecast", "q0.1", "q0.9"]].to_numpy().T
+        for past in pasts
+    ]
+    assert_close(run(tmp_path / name, inputs), np.array(expected)[..., None], 1e-3)
+
+
+def test_a_plain_export_takes_the_window_alone_and_says_so(tmp_path):
+    frame = shop(120)
+    forecaster = Forecaster(
+        "sales", known="price", window=4, horizon=2, units=2, calendar=False, bounds=(49, 51)
+    ).fit(frame, verbose=0, time_limit=0.001)
+    with pytest.warns(DataWarning, match="reads 144 rows.*last 4.*`full_history=True`"):
+        forecaster.export(tmp_path / "model")
+    rows = frame[[column for column, _ in forecaster.channels]].to_numpy("float32")
+    starts = range(8)
     inputs = {
-        "past": np.stack([rows[0:4], rows[1:5]]),
-        "future": np.stack([rows[4:6, -1:], rows[5:7, -1:]]),
+        "past": np.stack([rows[i : i + 4] for i in starts]),
+        "future": np.stack([rows[i + 4 : i + 6, -1:] for i in starts]),
     }
-    expected = (
-        shop_forecaster.backtest(frame, 0)[["forecast", "q0.1", "q0.9"]]
-        .to_numpy()
-        .reshape(2, 2, 3, 1)
-    )
-    assert_close(run(tmp_path / name, inputs), expected.swapaxes(1, 2), 1e-4)
+    expected = np.array([forecaster.backtest(frame[i : i + 6], 4)["forecast"] for i in starts])
+    assert {49, 51} < set(expected.ravel())
+    assert_close(run_saved_model(tmp_path / "model", inputs), expected[..., None], 1e-3)
 
 
 def test_one_series_of_several_in_float64(tmp_path):

@@ -4,6 +4,7 @@ import pandas as pd
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from sklearn.metrics import mean_pinball_loss
 from support import shop
 
 from keras_darnn import DARNN, Forecaster
@@ -52,17 +53,33 @@ def test_backtest_and_evaluate_agree_with_the_frame(shop_forecaster):
     )
     assert scores.loc[("linear", 1), "rmse"] < 0.3
 
+    day_before = frame["sales"].shift(24).fillna(frame["sales"].shift(2))[second["time"]]
+    assert scores.loc[("seasonal naive", 2), "mae"] == pytest.approx(
+        np.abs(day_before - second["actual"].to_numpy()).mean()
+    )
+    naive_error = frame["sales"][:400].diff(24).abs().mean()
+    assert scores.loc[("darnn", 2), "mase"] == pytest.approx(errors.mean() / naive_error)
+    pinball = [mean_pinball_loss(second["actual"], second[f"q{q}"], alpha=q) for q in (0.1, 0.9)]
+    assert scores.loc[("darnn", 2), "pinball"] == pytest.approx(np.mean(pinball))
+
+    summed = shop_forecaster.evaluate(frame, 400, by_step=False).set_index("method")
+    assert "step" not in summed and summed.loc["darnn", "count"] == backtest["actual"].count()
+    assert summed.loc["darnn", "mae"] == pytest.approx(
+        (backtest["forecast"] - backtest["actual"]).abs().mean()
+    )
+
 
 @settings(max_examples=12, deadline=None, derandomize=True, database=None)
-@given(origin=st.integers(20, 70), seed=st.integers(0, 1000))
+@given(origin=st.integers(3, 390), seed=st.integers(0, 1000))
 def test_nothing_after_the_origin_reaches_a_forecast(shop_forecaster, origin, seed):
     random = np.random.default_rng(seed)
-    frame = shop(80, seed)
-    frame[["sales", "visits"]] = frame[["sales", "visits"]].mask(random.random((80, 2)) < 0.1)
+    frame = shop(400, seed)
+    frame[["sales", "visits"]] = frame[["sales", "visits"]].mask(random.random((400, 2)) < 0.1)
     frame.iloc[origin, 0] = 50.0
     changed = frame.copy()
-    later = random.choice([np.nan, -1e4, 7.0], (79 - origin, 3))
+    later = random.choice([np.nan, -1e4, 7.0], (399 - origin, 3))
     changed.loc[frame.index[origin + 1 :], ["sales", "visits", "noise"]] = later
+    changed.loc[frame.index[origin + 3 :], "price"] = 1e4
 
     columns = ["forecast", "q0.1", "q0.9"]
     cut = shop_forecaster.predict(frame.iloc[: origin + 1], frame[["price"]])
@@ -88,6 +105,7 @@ def test_quantiles_never_cross_and_follow_the_noise():
     forecaster = Forecaster("y", quantiles=[0.9, 0.1, 0.5, 0.51], units=4, seed=0)
     backtest = forecaster.fit(frame[:4000], validation=1000, **QUICK).backtest(frame, 4000)
     assert (np.diff(backtest[["q0.1", "q0.5", "q0.51", "q0.9"]]) >= 0).all()
+    assert backtest["forecast"].equals(backtest["q0.5"])
     assert 0.76 < backtest["actual"].between(backtest["q0.1"], backtest["q0.9"]).mean() < 0.84
     width = (backtest["q0.9"] - backtest["q0.1"]).groupby(noise[4000:]).mean()
     assert width[3.0] > 4 * width[0.3]
@@ -139,7 +157,7 @@ def test_several_targets_in_several_series_with_text_and_missing_labels(tmp_path
     )
     assert forecast["forecast"][0] == pytest.approx(50_000, rel=0.3)
     assert forecast["forecast"][4] == pytest.approx(50, rel=0.3)
-    assert list(forecaster.explain(frame).input_attention) == ["price", "noise", "kind"]
+    assert list(forecaster.explain(frame).input_attention)[:3] == ["price", "noise", "kind"]
     pd.testing.assert_frame_equal(frame, before)
 
     forecaster.save(tmp_path / "many.keras")
@@ -183,12 +201,12 @@ def test_a_seed_repeats_the_fit_and_the_best_epoch_is_kept(capsys):
 
     def fit(**options):
         forecaster = Forecaster("sales", units=4, dropout=0.1, learning_rate=0.02, seed=1)
-        return forecaster.fit(shop(150), epochs=60, patience=2, **options)
+        return forecaster.fit(shop(150), 0.1, epochs=60, patience=2, **options)
 
     first, second = fit(callbacks=[Watcher()]), fit(verbose=0)
     assert "val_mse" in capsys.readouterr().out
     assert first.history == second.history
-    best = np.argmin(first.history["val_mse"])
+    best = np.argmin(first.history["val_loss"])
     assert len(seen) == best + 3 < 60
     for kept, then in zip(first.model.darnn.get_weights(), seen[best], strict=True):
         np.testing.assert_array_equal(kept, then)
@@ -211,6 +229,13 @@ def test_a_diverged_fit_raises_and_leaves_no_model():
         {"recipe": "best"},
         {"units": (1, 2, 3)},
         {"learning_rate": -1},
+        {"seasons": [1]},
+        {"lookback": 5},
+        {"lookback": 20, "seasons": 24},
+        {"calendar": "hour"},
+        {"holidays": True},
+        {"bounds": (1, 0)},
+        {"bounds": 0},
     ],
     ids=str,
 )

@@ -35,6 +35,7 @@ def test_a_loaded_forecaster_is_whole_and_saves_again(shop_forecaster, saved):
     again = Forecaster.load(saved)
     assert again.get_config() == shop_forecaster.get_config()
     assert again.history == shop_forecaster.history and again.metadata == {"owner": "me"}
+    pd.testing.assert_frame_equal(again.held_out, shop_forecaster.held_out)
     pd.testing.assert_frame_equal(again.evaluate(shop(), 10), shop_forecaster.evaluate(shop(), 10))
 
 
@@ -69,8 +70,8 @@ def test_foreign_and_newer_files(tmp_path):
     with pytest.raises(ValueError, match="not saved by a Forecaster"):
         Forecaster.load(path)
     with zipfile.ZipFile(path, "a") as archive:
-        archive.writestr("forecaster.json", json.dumps({"format_version": 2}))
-    with pytest.raises(ValueError, match=r"format version 2.*Upgrade"):
+        archive.writestr("forecaster.json", json.dumps({"format_version": 3}))
+    with pytest.raises(ValueError, match=r"format version 3.*Upgrade"):
         Forecaster.load(path)
 
 

@@ -26,6 +26,15 @@ def weight_paths(path):
 
 
 @pytest.mark.parametrize("recipe", ["default", "paper"])
+def test_a_file_of_format_1_saves_again_whole(recipe, tmp_path):
+    frame, old = pd.read_csv(SAVED / "frame.csv"), Forecaster.load(SAVED / f"v1-{recipe}.keras")
+    old.save(tmp_path / "again.keras")
+    again = Forecaster.load(tmp_path / "again.keras")
+    pd.testing.assert_frame_equal(again.evaluate(frame, -9), old.evaluate(frame, -9))
+    assert again.history == old.history and again.get_config() == old.get_config()
+
+
+@pytest.mark.parametrize("recipe", ["default", "paper"])
 def test_files_of_format_1_still_give_their_forecasts(recipe):
     frame = pd.read_csv(SAVED / "frame.csv")
     forecast = Forecaster.load(SAVED / f"v1-{recipe}.keras").backtest(frame, -3)

@@ -1,27 +1,41 @@
-"""The default recipe's network. Its output is the linear path's, plus a learned correction."""
+"""The default recipe's network: a DA-RNN reads the window, and small heads forecast each step."""
 
 from collections.abc import Sequence
 from typing import Any, TypeAlias
 
 import keras
 import numpy as np
-from keras import layers, ops
+from keras import layers
 
 from keras_darnn._workarounds import plain_silu
-from keras_darnn.data.windows import Geometry
-from keras_darnn.layers import AttentionGate, DARNNLayer, Mimic, Stationary
+from keras_darnn.data.geometry import Geometry
+from keras_darnn.layers import (
+    AttentionGate,
+    DARNNLayer,
+    Mimic,
+    OrderedQuantiles,
+    Stationary,
+    StepContext,
+)
 from keras_darnn.layers.core.tensors import Tensor
 from keras_darnn.model import AttentionModel
-from keras_darnn.recipes.linear import LinearPath
+from keras_darnn.recipes.default.encoding import INPUTS_BY_STEP, Inputs
 
-Bounds: TypeAlias = tuple[int, int | None]  # the start and stop of a slice
+Range: TypeAlias = tuple[int, int | None]  # the start and stop of a slice
+
+DECILES = (0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9)
+MEDIAN = DECILES.index(0.5)
 
 _RECENT_ROWS = 10
-_HEAD_UNITS = 128
-_MIMIC_WEIGHT = 0.03
-_ALL: Bounds = (0, None)
-_LAST: Bounds = (-1, None)
-# The linear path and the output keep their precision, whatever the dtype policy.
+_SHORTCUT_UNITS = 128
+# Each head has a loss of its own, so they err in different ways and their mean errs less.
+_HEADS, _HEAD_UNITS = 4, 64
+# Over many steps, the network would learn each window's labels by heart from its summary.
+_CONTEXT_DROPOUT, _LONGEST_WITHOUT_DROPOUT = 0.5, 3
+_MIMIC_WEIGHT = 0.01
+_ALL: Range = (0, None)
+_LAST: Range = (-1, None)
+# The inputs and the output keep their precision, whatever the dtype policy.
 _FLOAT32: dict[str, Any] = {"dtype": "float32"}
 
 
@@ -41,58 +55,76 @@ class Slice(layers.Layer):
 
 
 @keras.saving.register_keras_serializable(package="keras_darnn")
-class ResidualDARNN(AttentionModel):
-    """Maps `[levels, changes]` to the targets' changes `(batch, horizon, targets)`."""
-
-    def use_correction(self, shares: np.ndarray) -> None:
-        """Scale what the network adds to the linear path, by one share for each target."""
-        for weight in self.get_layer("correction").weights:
-            factors = np.resize(shares, weight.shape[-1])
-            weight.assign(ops.convert_to_numpy(weight) * factors)
+class SeasonalDARNN(AttentionModel):
+    """Maps `Inputs` to each head's deciles: `(batch, steps, targets, heads, 9)`."""
 
 
 def build_network(
-    geometry: Geometry,
-    linear: LinearPath,
-    trending: Sequence[bool],
-    dtype: Any,
-    **layer_options: Any,
-) -> ResidualDARNN:
-    """The outputs are in units of the linear path's error, so that the loss starts near one."""
-    shape = (geometry.span, geometry.channels)
-    levels, changes = keras.Input(shape, name="levels"), keras.Input(shape, name="changes")
-    baseline, standardized_baseline = _linear_path(linear, levels, changes)
-    picked, others = Stationary(trending, **_FLOAT32)([levels, changes])
+    geometry: Geometry, example: Inputs, trending: np.ndarray, dtype: Any, **layer_options: Any
+) -> SeasonalDARNN:
+    """`example` holds inputs like those of training, which has a few steps of each window."""
+    inputs = Inputs(*map(_placeholder, example._fields, example))
+    picked, others = Stationary(trending.tolist(), **_FLOAT32)([inputs.levels, inputs.changes])
+    summaries, attention = attend(geometry, picked, inputs.linear_change, dtype, layer_options)
 
-    darnn = _darnn_layer(dtype, layer_options)
-    history = _cut(picked, (0, geometry.window), _target_channels(geometry))
-    summary, attention, _ = darnn([_cut(picked, _ALL, _driver_channels(geometry)), history])
-    # The linear path leaves its drivers nothing to explain, so the attention would ignore them.
-    summary = Mimic(_MIMIC_WEIGHT, dtype=dtype)([summary, standardized_baseline])
+    recent = _recent_rows(geometry, picked, others, attention, dtype)
+    shortcut = layers.Dense(_SHORTCUT_UNITS, plain_silu, dtype=dtype, name="shortcut")(recent)
+    context = _join(*summaries, shortcut)
+    if geometry.horizon > _LONGEST_WITHOUT_DROPOUT:
+        context = layers.Dropout(_CONTEXT_DROPOUT, dtype=dtype)(context)
+    width = _HEADS * _HEAD_UNITS
+    context = layers.Dense(width, dtype=dtype, name="context")(context)
 
-    gate = None if darnn.encoder.scoring == "none" else attention
-    recent = _recent_rows(geometry, picked, others, gate, dtype)
-    shortcut = layers.Dense(_HEAD_UNITS, plain_silu, dtype=dtype, name="shortcut")(recent)
-    hidden = layers.Dense(_HEAD_UNITS, plain_silu, dtype=dtype, name="head")(
-        _join(summary, shortcut)
-    )
-    correction = layers.Dense(
-        len(linear.bias), kernel_initializer="zeros", name="correction", **_FLOAT32
-    )(hidden)
+    features = layers.Dense(width, dtype=dtype, name="features")(inputs.step_features)
+    if geometry.known:
+        known = _known_at_steps(geometry, inputs, attention, dtype)
+        known = layers.Dense(width, use_bias=False, dtype=dtype, name="known")(known)
+        features = layers.Add(dtype=dtype)([features, known])
+    hidden = StepContext(dtype=dtype)([features, context, inputs.steps])
 
-    total = layers.Add(**_FLOAT32)([baseline, correction])
-    output = layers.Reshape((geometry.horizon, geometry.targets), **_FLOAT32)(total)
-    model = ResidualDARNN([levels, changes], output)
-    model.dtype_policy = darnn.dtype_policy
+    model = SeasonalDARNN(inputs.as_list(), _heads(geometry, hidden, dtype))
+    model.dtype_policy = model.get_layer("features").dtype_policy
     return model
 
 
-def _darnn_layer(dtype: Any, layer_options: dict[str, Any]) -> DARNNLayer:
-    """With every addition to the paper that the user's options allow and do not turn off."""
-    input_scoring = layer_options.get("input_scoring") or layer_options.get("scoring")
-    attends = input_scoring != "none"
-    options: dict[str, Any] = {"driver_bias": attends, "rescale": attends, "encoder_skip": True}
-    return DARNNLayer(return_attention=True, dtype=dtype, name="darnn", **options | layer_options)
+def attend(
+    geometry: Geometry,
+    picked: Tensor,
+    linear_change: Tensor,
+    dtype: Any,
+    layer_options: dict[str, Any],
+) -> tuple[list[Tensor], Tensor | None]:
+    """The DA-RNN's summary of the window, and its input attention if it has any."""
+    attends = (layer_options.get("input_scoring") or layer_options.get("scoring")) != "none"
+    additions: dict[str, Any] = {"driver_bias": attends, "rescale": attends, "encoder_skip": True}
+    darnn = DARNNLayer(
+        return_attention=True, dtype=dtype, name="darnn", **additions | layer_options
+    )
+    history = _cut(picked, (0, geometry.window), _target_channels(geometry))
+    summary, attention, _ = darnn([_cut(picked, _ALL, _driver_channels(geometry)), history])
+    # The linear path leaves its drivers nothing to explain, so the attention would ignore them.
+    summary = Mimic(_MIMIC_WEIGHT, dtype=dtype)([summary, linear_change])
+    return [summary], attention if attends else None
+
+
+def with_any_steps(model: keras.Model) -> keras.Model:
+    """A model with the same weights, which takes any number of steps."""
+
+    def loosen(x: Tensor) -> Tensor:
+        return keras.Input(
+            (None if x.name in INPUTS_BY_STEP else x.shape[1], *x.shape[2:]), name=x.name
+        )
+
+    def share(layer: keras.Layer) -> keras.Layer:
+        # A `Reshape` fixes its number of steps when it is built.
+        return layer.from_config(layer.get_config()) if isinstance(layer, layers.Reshape) else layer
+
+    inputs = [loosen(x) for x in model.inputs]
+    return keras.models.clone_model(model, clone_function=share, input_tensors=inputs)
+
+
+def _placeholder(name: str, x: np.ndarray | None) -> Tensor:
+    return None if x is None else keras.Input(x.shape[1:], name=name)
 
 
 def _recent_rows(
@@ -105,37 +137,51 @@ def _recent_rows(
     if attention is not None:
         drivers = AttentionGate(dtype=dtype)([drivers, attention])
     past = [_cut(x, (first, geometry.window), _target_channels(geometry)) for x in (picked, others)]
-    return _join(*(_flatten(x) for x in (drivers, *past)))
+    return _join(*(layers.Flatten(**_FLOAT32)(x) for x in (drivers, *past)))
 
 
-def _target_channels(geometry: Geometry) -> Bounds:
+def _known_at_steps(
+    geometry: Geometry, inputs: Inputs, attention: Tensor | None, dtype: Any
+) -> Tensor:
+    """`(batch, steps, 1, features)`, each known channel weighed by its share of the attention."""
+    known = inputs.known_features
+    if attention is not None:
+        first = geometry.first_known - geometry.attended.start
+        own = _cut(attention, _ALL, (first, first + geometry.known))
+        known = AttentionGate(dtype=dtype)([known, layers.UnitNormalization(**_FLOAT32)(own)])
+    n_features = known.shape[1] // inputs.steps.shape[1]
+    return layers.Reshape((-1, 1, n_features * geometry.known), dtype=dtype)(known)
+
+
+def _heads(geometry: Geometry, hidden: Tensor, dtype: Any) -> Tensor:
+    def dense_in_each_head(units: int, **options: Any) -> layers.Layer:
+        shape = (None, geometry.targets, _HEADS, units)
+        return layers.EinsumDense("bsthi,hio->bstho", shape, bias_axes="ho", **options)
+
+    hidden = layers.Activation(plain_silu, dtype=dtype)(hidden)
+    hidden = layers.Reshape((-1, geometry.targets, _HEADS, _HEAD_UNITS), dtype=dtype)(hidden)
+    # Keras would count all heads' inputs as each unit's.
+    initializer = keras.initializers.VarianceScaling(_HEADS)
+    hidden = dense_in_each_head(
+        _HEAD_UNITS, activation=plain_silu, kernel_initializer=initializer, dtype=dtype, name="head"
+    )(hidden)
+    correction = dense_in_each_head(
+        len(DECILES), kernel_initializer="zeros", name="correction", **_FLOAT32
+    )(hidden)
+    return OrderedQuantiles(DECILES, **_FLOAT32)(correction)
+
+
+def _target_channels(geometry: Geometry) -> Range:
     return 0, geometry.targets
 
 
-def _driver_channels(geometry: Geometry) -> Bounds:
+def _driver_channels(geometry: Geometry) -> Range:
     return geometry.attended.start, None
 
 
-def _linear_path(linear: LinearPath, levels: Tensor, changes: Tensor) -> tuple[Tensor, Tensor]:
-    """The linear forecast in units of its error, and the same standardized."""
-    # The outputs go step by step, so each target's figure is repeated for every step.
-    unit, centre, spread = (
-        np.resize(x, len(linear.bias)) for x in (linear.error, linear.centre, linear.spread)
-    )
-    dense = layers.Dense(len(unit), trainable=False, name="linear", **_FLOAT32)
-    forecast = dense(_flatten(_join(changes, _cut(levels, _LAST, _ALL), axis=1)))
-    dense.set_weights([linear.kernel / unit, linear.bias / unit])
-    scale, offset = (unit / spread).tolist(), (-centre / spread).tolist()
-    return forecast, layers.Rescaling(scale, offset, **_FLOAT32)(forecast)
-
-
-def _cut(x: Tensor, rows: Bounds, channels: Bounds) -> Tensor:
+def _cut(x: Tensor, rows: Range, channels: Range) -> Tensor:
     return Slice(rows, channels, **_FLOAT32)(x)
 
 
 def _join(*parts: Tensor, axis: int = -1) -> Tensor:
     return layers.Concatenate(axis, **_FLOAT32)(list(parts))
-
-
-def _flatten(x: Tensor) -> Tensor:
-    return layers.Flatten(**_FLOAT32)(x)

@@ -1,93 +1,184 @@
-"""How the default network is fed, trained and weighed against its linear path."""
+"""How the default network is fed, trained and weighed against its anchor."""
 
-from dataclasses import dataclass
-from typing import Any, Self
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass, replace
+from typing import Any, ClassVar, Self
 
 import keras
 import numpy as np
 
-from keras_darnn.data.windows import Geometry, Windows
+from keras_darnn._progress import Progress
+from keras_darnn.data.geometry import Geometry
+from keras_darnn.data.history import History
+from keras_darnn.data.notes import Notes
+from keras_darnn.data.windows import Windows
+from keras_darnn.layers import PinballLoss
 from keras_darnn.layers.core.tensors import Tensor
+from keras_darnn.recipes.batches import Batches, DrawnBatches
+from keras_darnn.recipes.default import sampling
+from keras_darnn.recipes.default.anchor import Anchor, Estimate
 from keras_darnn.recipes.default.averaging import AverageWeights
-from keras_darnn.recipes.default.network import ResidualDARNN, build_network
-from keras_darnn.recipes.linear import changes_of, fit_linear_path
-from keras_darnn.recipes.losses import huber_error, mse_metric
-from keras_darnn.recipes.protocol import WHOLE_NETWORK, Forecast
+from keras_darnn.recipes.default.calibration import Calibration
+from keras_darnn.recipes.default.encoding import encode, trending_channels
+from keras_darnn.recipes.default.evidence import Sample
+from keras_darnn.recipes.default.network import (
+    DECILES,
+    MEDIAN,
+    SeasonalDARNN,
+    build_network,
+    with_any_steps,
+)
+from keras_darnn.recipes.losses import squared_error
+from keras_darnn.recipes.protocol import Network, Schedule
 
-_LEARNING_RATE = 0.003
-# A channel trends if one step moves it by less than this many of its standard deviations.
-_TRENDING_MOVE = 0.15
-# Below this share of the validation error, the network's gain is more likely luck than skill.
-_LEAST_GAIN = 0.02
+_LEARNING_RATE, _WEIGHT_DECAY = 0.005, 0.2
 # Samples of these sizes give steady estimates, at a cost that does not grow with the frame.
-_WINDOWS_FOR_MOVES = 50_000
-_WINDOWS_FOR_WEIGHING = 4096
+_VALIDATION_BATCHES, _CALIBRATION_SIZE = 14, 2000
+# With fewer training forecasts, epochs are too short to repay the compiling of the DA-RNN.
+_FORECASTS_WORTH_COMPILING = 2000
+# In units of the anchor's error. A target that never moved in training would give any size.
+_LARGEST_LABEL = 1000
+# With fewer independent forecasts of the last step, the user is told that data is scarce.
+_ENOUGH_EVIDENCE = 10
+
+
+@keras.saving.register_keras_serializable(package="keras_darnn")
+def median_squared_error(y_true: Tensor, y_pred: Tensor) -> Tensor:
+    return squared_error(y_true, keras.ops.mean(y_pred[..., MEDIAN], axis=-1))
 
 
 @dataclass(frozen=True)
 class DefaultRecipe:
-    """The network forecasts the change from the last value, in units of the linear path's error."""
+    whole_windows: ClassVar[bool] = False
+    default_validation: ClassVar[float | None] = None
+    monitor: ClassVar[str] = "val_loss"
 
     geometry: Geometry
-    unit: np.ndarray
-    change_gain: np.ndarray  # standardizes each channel's changes
+    anchor: Anchor
+    calibration: Calibration
 
     @classmethod
     def fit(
-        cls, training: Windows, validation: Windows, layer_options: dict[str, Any]
-    ) -> tuple[Self, ResidualDARNN]:
-        origins = training.thinned(_WINDOWS_FOR_MOVES).origins
-        moves = training.levels[origins + 1] - training.levels[origins]
-        typical_move = np.sqrt(np.mean(moves**2, axis=0))
-        varies = typical_move > 0
-        change_gain = np.divide(1, typical_move, out=np.zeros_like(typical_move), where=varies)
-        trending = varies & (typical_move < _TRENDING_MOVE)
+        cls,
+        training: Windows,
+        validation: Windows,
+        layer_options: dict[str, Any],
+        progress: Progress,
+    ) -> tuple[Self, SeasonalDARNN]:
+        geometry = training.geometry
+        anchor = Anchor.fit(training, validation, progress)
+        any_window, steps = training.at_rows(np.zeros(1, int)), _first_steps(geometry)
+        example = encode(any_window, steps, anchor, anchor.estimate(any_window, steps))
+        if len(training) * geometry.horizon < _FORECASTS_WORTH_COMPILING:
+            layer_options = {"use_xla": False} | layer_options
+        model = build_network(
+            geometry, example, trending_channels(geometry, anchor), **layer_options
+        )
+        calibration = Calibration.untested((), geometry.horizon, geometry.targets)
+        return cls(geometry, anchor, calibration), model
 
-        linear = fit_linear_path(training, validation, change_gain)
-        model = build_network(training.geometry, linear, trending, **layer_options)
-        return cls(training.geometry, linear.error, change_gain), model
+    def encode(self, history: History) -> list[Any]:
+        return self._read(history, _first_steps(self.geometry))[1]
 
-    def encode(self, levels: Any, xp: Any = np) -> list[Any]:
-        return [levels, changes_of(levels, self.change_gain, xp)]
+    def for_forecasting(self, model: keras.Model) -> keras.Model:
+        return with_any_steps(model)
 
-    def anchor(self, levels: Any) -> Any:
-        return self.geometry.last_targets(levels)
+    def forecast(self, history: History, network: Network) -> list[Any]:
+        xp, steps = history.xp, self.geometry.all_steps
+        estimate, inputs = self._read(history, steps)
+        deciles = xp.mean(network(inputs), axis=3)
+        outputs = self.calibration.apply(deciles, steps, self.geometry.horizon, xp)
+        return [estimate.forecast + estimate.unit * output for output in outputs]
+
+    def baselines(self, history: History, network: Network) -> dict[str, Any]:
+        return {"linear": self.anchor.estimate(history, self.geometry.all_steps).forecast}
+
+    def schedule(self) -> Schedule:
+        return sampling.schedule(self.geometry)
 
     def compile(self, model: keras.Model, learning_rate: float | None) -> None:
         optimizer = keras.optimizers.AdamW(
-            learning_rate or _LEARNING_RATE, weight_decay=0.05, global_clipnorm=1.0, use_ema=True
+            learning_rate or _LEARNING_RATE,
+            _WEIGHT_DECAY,
+            global_clipnorm=1.0,
+            use_ema=True,
         )
-        model.compile(optimizer, huber_error, weighted_metrics=[mse_metric()])
+        mse = keras.metrics.MeanMetricWrapper(median_squared_error, name="mse")
+        model.compile(
+            optimizer,
+            PinballLoss(DECILES),
+            weighted_metrics=[mse],
+        )
 
     def callbacks(self) -> list[keras.callbacks.Callback]:
         return [AverageWeights()]
 
-    def finish(self, model: keras.Model, validation: Windows, forecast: Forecast) -> None:
-        """Keep as much of the network's correction as the validation rows bear out."""
-        windows = validation.thinned(_WINDOWS_FOR_WEIGHING)
-        linear = forecast(windows, "linear")
-        residual = windows.labels() - linear
-        correction = np.where(np.isnan(residual), 0, forecast(windows, WHOLE_NETWORK) - linear)
-        model.use_correction(_useful_shares(correction, np.nan_to_num(residual)))
+    def batches(self, windows: Windows, batch_size: int, *, for_training: bool) -> Batches:
+        longest_series = int(windows.rows_before().max())
 
-    def baselines(self, model: keras.Model) -> dict[str, Tensor]:
-        return {"linear": model.get_layer("linear").output}
+        def examples(batch: Windows, random: np.random.Generator) -> tuple[list[Any], np.ndarray]:
+            steps = sampling.draw_steps(batch, random)
+            if for_training:
+                batch = sampling.shorten_some(batch, longest_series, random)
+            estimate, inputs = self._read(batch, steps)
+            return inputs, _errors(batch, steps, estimate)
+
+        if not for_training:
+            windows = windows.thinned(_VALIDATION_BATCHES * max(batch_size, 64))
+            return Batches(windows, examples, batch_size, count_repeats=False)
+        n_batches = sampling.batches_per_epoch(windows, batch_size)
+        return DrawnBatches(windows, examples, batch_size, sampling.chances(windows), n_batches)
+
+    def calibrated(
+        self,
+        network: Network,
+        training: Windows,
+        validation: Windows,
+        quantiles: Sequence[float],
+        notes: Notes,
+    ) -> Self:
+        def read(windows: Windows, steps: np.ndarray) -> tuple[np.ndarray, ...]:
+            estimate, inputs = self._read(windows, steps)
+            return _errors(windows, steps, estimate), network(inputs).mean(axis=3)
+
+        sample = Sample.draw(validation, _CALIBRATION_SIZE)
+        evidence = min(group.evidence for group in sample.groups())
+        if evidence < _ENOUGH_EVIDENCE:
+            widened = ", and widened its quantiles" if quantiles else ""
+            action = f"has little data for this horizon, so it leans on a simple forecast{widened}"
+            notes.add(action, f"{len(validation)} held-out forecasts")
+        if not validation:
+            geometry = self.geometry
+            calibration = Calibration.untested(quantiles, geometry.horizon, geometry.targets)
+        else:
+            errors, deciles = sample.gather(read)
+            calibration = Calibration.fit(quantiles, sample, errors, deciles, training)
+        return replace(self, calibration=calibration)
+
+    def refitted(self, everything: Windows, progress: Progress) -> Self:
+        return replace(self, anchor=self.anchor.refitted(everything, progress))
 
     def get_config(self) -> dict[str, Any]:
-        return {"unit": self.unit, "change_gain": self.change_gain}
+        return {"anchor": self.anchor.get_config(), "calibration": asdict(self.calibration)}
 
     @classmethod
     def from_config(cls, geometry: Geometry, config: dict[str, Any]) -> Self:
-        return cls(geometry, np.array(config["unit"]), np.array(config["change_gain"]))
+        calibration = Calibration(
+            **{name: np.array(x) for name, x in config["calibration"].items()}
+        )
+        return cls(geometry, Anchor.from_config(geometry, config["anchor"]), calibration)
+
+    def _read(self, history: History, steps: np.ndarray) -> tuple[Estimate, list[Any]]:
+        estimate = self.anchor.estimate(history, steps)
+        return estimate, encode(history, steps, self.anchor, estimate).as_list()
 
 
-def _useful_shares(correction: np.ndarray, residual: np.ndarray) -> np.ndarray:
-    """For each target, the least-squares factor on `correction`, or zero if it gains too little."""
+def _first_steps(geometry: Geometry) -> np.ndarray:
+    """As many as the network is trained on at once."""
+    return geometry.all_steps[:, : sampling.steps_per_window(geometry)]
 
-    def total(x: np.ndarray) -> np.ndarray:
-        return x.sum(axis=(0, 1))
 
-    size = np.maximum(total(correction**2), np.finfo(float).tiny)
-    shares = np.clip(total(residual * correction) / size, 0, 1)
-    remaining = total((residual - shares * correction) ** 2)
-    return np.where(remaining < (1 - _LEAST_GAIN) * total(residual**2), shares, 0)
+def _errors(windows: Windows, steps: np.ndarray, estimate: Estimate) -> np.ndarray:
+    """The anchor's, in its unit: what the network learns the deciles of."""
+    errors = (windows.labels(steps) - estimate.forecast) / estimate.unit
+    return np.clip(errors, -_LARGEST_LABEL, _LARGEST_LABEL)

@@ -3,7 +3,6 @@
 A solution is one matrix: a row of coefficients for each term, and a last row of intercepts.
 """
 
-import heapq
 from collections.abc import Callable, Iterator
 from operator import attrgetter
 from typing import NamedTuple, Self
@@ -34,32 +33,35 @@ class _Scored(NamedTuple):
     solution: np.ndarray
 
 
-def fit_ridge(training: Samples, validation: Samples, priors: list[Prior]) -> np.ndarray:
+def fit_ridge(
+    training: Samples, validation: Samples | None, priors: list[Prior], has_time: Callable[[], bool]
+) -> np.ndarray:
     """Average the solutions that do best on held-out samples.
 
     Validation samples alone are often too few to choose among so many solutions. So each is also
     fitted on the first two thirds of the training samples, and scored on the last third.
+    Once `has_time` says no, it makes do with the priors that it has tried.
     """
     cut = 2 * len(training.x) // 3
     early = training.take(slice(cut))
-    on_validation = _squared_error(validation)
+    on_validation = _squared_error(validation or training.take(slice(0)))
     on_last_third = _squared_error(training.take(slice(cut, None)))
-    penalties = np.repeat([prior.complexity_penalty for prior in priors], len(_RIDGE_STRENGTHS))
 
     def search(weights: np.ndarray) -> list[_Scored]:
-        solutions = _solutions(training, weights, priors)
-        early_solutions = _solutions(early, weights[:cut], priors)
-        scored = (
-            _Scored(penalty * (on_validation(solution) + on_last_third(early_solution)), solution)
-            for penalty, solution, early_solution in zip(
-                penalties, solutions, early_solutions, strict=True
-            )
-        )
-        return heapq.nsmallest(_AVERAGED, scored, key=attrgetter("error"))
+        solve, solve_early = _solver(training, weights), _solver(early, weights[:cut])
+        best: list[_Scored] = []
+        for prior in priors:
+            for solution, early_solution in zip(solve(prior), solve_early(prior), strict=True):
+                error = on_validation(solution) + on_last_third(early_solution)
+                best.append(_Scored(prior.complexity_penalty * error, solution))
+            best = sorted(best, key=attrgetter("error"))[:_AVERAGED]
+            if not has_time():
+                break
+        return best
 
     best = search(np.ones(len(training.x)))
     robust_weights = _huber_weights(training, best[0].solution)
-    if robust_weights is not None:
+    if robust_weights is not None and has_time():
         best = sorted(best + search(robust_weights), key=attrgetter("error"))[:_AVERAGED]
     return np.mean([each.solution for each in best], axis=0)
 
@@ -82,15 +84,16 @@ def _squared_error(samples: Samples) -> Callable[[np.ndarray], float]:
     return lambda solution: float(np.sum((inputs @ solution - labels) ** 2))
 
 
-def _solutions(samples: Samples, weights: np.ndarray, priors: list[Prior]) -> Iterator[np.ndarray]:
-    """The weighted solution for each prior and strength. One eigendecomposition serves a prior."""
+def _solver(samples: Samples, weights: np.ndarray) -> Callable[[Prior], Iterator[np.ndarray]]:
+    """Gives a prior's weighted solution for each strength, from one eigendecomposition."""
     x, y = samples
     weights = weights / weights.sum()
     x_mean, y_mean = weights @ x, weights @ y
     root_weights = np.sqrt(weights)[:, None]
     centred = (x - x_mean) * root_weights
     gram, moment = centred.T @ centred, centred.T @ ((y - y_mean) * root_weights)
-    for prior in priors:
+
+    def solve(prior: Prior) -> Iterator[np.ndarray]:
         used = prior.variance > 0
         deviation = np.sqrt(prior.variance[used])[:, None]
         eigenvalues, vectors = np.linalg.eigh(deviation * gram[np.ix_(used, used)] * deviation.T)
@@ -100,3 +103,5 @@ def _solutions(samples: Samples, weights: np.ndarray, priors: list[Prior]) -> It
             slopes = np.zeros_like(moment)
             slopes[used] = vectors @ (rotated / (np.maximum(eigenvalues, 0) + strength)[:, None])
             yield np.vstack([slopes, y_mean - x_mean @ slopes])
+
+    return solve

@@ -5,10 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from keras_darnn.data.windows import Geometry
+from keras_darnn.data.geometry import Geometry
 from keras_darnn.recipes.linear.ridge import Prior
 
-_MOST_CHANGES = 400  # of targets, and again of other channels; the newest are kept
 # A coefficient's variance falls with its term's age by one of these powers.
 _AGE_DECAYS = (0, 1.5, 4)
 # That of another channel's coefficient is one of these shares of the target's own.
@@ -18,7 +17,7 @@ _OTHER_CHANNEL_SHARES = (1, 0.03, 0)
 _COMPLEXITY_PENALTY = 1.03
 
 
-def changes_of(levels: Any, gain: np.ndarray, xp: Any = np) -> Any:
+def changes_of(levels: Any, gain: np.ndarray, xp: Any) -> Any:
     """Each row less the one before it. `xp` is `numpy`, or `keras.ops` in an exported model."""
     return (levels - xp.concatenate([levels[:, :1], levels[:, :-1]], axis=1)) * gain
 
@@ -26,14 +25,18 @@ def changes_of(levels: Any, gain: np.ndarray, xp: Any = np) -> Any:
 class Terms:
     """A window's changes, row by row, and then its last levels.
 
+    Args:
+        most_changes: Of targets, and again of other channels. The newest are kept.
+
     Attributes:
-        kept: Which of all those numbers the regression reads. The others describe the kept ones.
+        kept: The positions of the numbers that the regression reads. The others describe these.
         channel: Each term's channel.
         age: How many rows it lies before the newest that the first step can see of its channel.
         is_level: Whether it is a level, not a change.
     """
 
-    def __init__(self, geometry: Geometry) -> None:
+    def __init__(self, geometry: Geometry, most_changes: int) -> None:
+        self.geometry = geometry
         positions = np.arange((geometry.span + 1) * geometry.channels)
         row, channel = np.divmod(positions, geometry.channels)
         is_known, is_target = channel >= geometry.first_known, channel < geometry.targets
@@ -43,16 +46,18 @@ class Terms:
         # The first row has no change, and only known channels move after the origin.
         is_change = (row > 0) & ~is_level & (is_known | (row < geometry.window))
 
-        kept = is_level | _newest(is_change & is_target, age) | _newest(is_change & ~is_target, age)
-        self.kept = kept
+        kept = is_level.copy()
+        for group in (is_change & is_target, is_change & ~is_target):
+            kept |= _newest(group, age, most_changes)
+        self.kept = np.flatnonzero(kept)
         self.channel = channel[kept]
         self.age = age[kept]
         self.is_level = is_level[kept]
 
-    def values(self, levels: np.ndarray, change_gain: np.ndarray) -> np.ndarray:
+    def values(self, levels: Any, change_gain: np.ndarray, xp: Any) -> Any:
         """The kept terms of each window: `(windows, terms)`."""
-        changes = changes_of(levels, change_gain).reshape(len(levels), -1)
-        return np.hstack([changes, levels[:, -1]])[:, self.kept]
+        rows = xp.concatenate([changes_of(levels, change_gain, xp), levels[:, -1:]], axis=1)
+        return xp.take(xp.reshape(rows, (-1, rows.shape[1] * rows.shape[2])), self.kept, axis=1)
 
     def priors(self, target: int) -> list[Prior]:
         """Priors to choose among: with no levels, with the target's own, and with all of them."""
@@ -68,7 +73,7 @@ class Terms:
         return priors
 
 
-def _newest(group: np.ndarray, age: np.ndarray) -> np.ndarray:
-    """The terms of `group` of as many whole ages as fit in `_MOST_CHANGES`, and of at least one."""
+def _newest(group: np.ndarray, age: np.ndarray, most: int) -> np.ndarray:
+    """The terms of `group` of as many whole ages as fit in `most`, and of at least one."""
     count_up_to_age = np.cumsum(np.bincount(age[group], minlength=1))
-    return group & (age < max(1, np.sum(count_up_to_age <= _MOST_CHANGES)))
+    return group & (age < max(1, np.sum(count_up_to_age <= most)))

@@ -1,6 +1,6 @@
 """Quantiles around a forecast: a spread that follows the window, calibrated on held-out rows.
 
-`xp` is `numpy`, or `keras.ops` in an exported model.
+They are for a network that learns none. `xp` is `numpy`, or `keras.ops` in an exported model.
 """
 
 from collections.abc import Sequence
@@ -8,6 +8,8 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple, Self
 
 import numpy as np
+
+from keras_darnn.data.history import History
 
 _RECENT_MOVES = 3
 # Features are clipped to this part of their range in training, so the spread cannot run away.
@@ -58,6 +60,19 @@ class Intervals:
         """One array like `forecast` for each quantile."""
         spread = _spread(_features(past, forecast, self.unit, xp), self.bounds, self.slopes, xp)
         return [forecast + spread * multiplier for multiplier in self.multipliers]
+
+
+def with_quantiles(intervals: Intervals | None, history: History, forecast: Any) -> list[Any]:
+    """The forecast, and then each quantile if there are any."""
+    if intervals is None:
+        return [forecast]
+    past = history.geometry.past_targets(history.inputs())
+    return [forecast, *intervals.around(past, forecast, history.xp)]
+
+
+def intervals_from(config: dict[str, Any] | None) -> Intervals | None:
+    """Undo `dataclasses.asdict`."""
+    return Intervals(**{name: np.array(x) for name, x in config.items()}) if config else None
 
 
 def _features(past: Any, forecast: Any, unit: np.ndarray, xp: Any = np) -> list[Any]:

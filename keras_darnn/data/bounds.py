@@ -1,0 +1,25 @@
+"""The range that each target's forecasts are kept in."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+# A target rests at zero if at least this share of its labels, and more than one, are zero.
+_RESTING_SHARE = 0.01
+
+Bounds = Sequence[float | None]  # the lowest and the highest value; `None` leaves that end open
+
+
+def infer_bounds(labels: np.ndarray) -> Bounds:
+    """From zero upwards for counts and for a target that rests at zero, and otherwise none."""
+    seen = labels[~np.isnan(labels)]
+    are_counts = (seen % 1 == 0).all()
+    rests_at_zero = np.count_nonzero(seen == 0) >= max(2, _RESTING_SHARE * len(seen))
+    is_non_negative = (seen >= 0).all() and (are_counts or rests_at_zero)
+    return (0.0 if is_non_negative else None), None
+
+
+def limits(bounds: Sequence[Bounds]) -> tuple[np.ndarray, np.ndarray]:
+    """The lowest and the highest value of each target, infinite at an open end."""
+    lowest, highest = np.array(bounds, "float64").T
+    return np.where(np.isnan(lowest), -np.inf, lowest), np.where(np.isnan(highest), np.inf, highest)

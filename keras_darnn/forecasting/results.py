@@ -1,0 +1,88 @@
+"""Forecasts as long frames."""
+
+from collections.abc import Hashable, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from keras_darnn.data.names import find_column
+from keras_darnn.data.windows import Windows
+from keras_darnn.forecasting.fitted import Fitted
+
+# Before a forecast, its plot shows so many horizons or seasons, and at least so many rows.
+_PAST_SHOWN, _LEAST_ROWS_SHOWN = 3, 30
+
+
+def long_frame(
+    fitted: Fitted, windows: Windows, quantiles: Sequence[float], *, with_actual: bool
+) -> pd.DataFrame:
+    """One row per window, step and target."""
+    point, *bands = fitted.forecasts(windows)
+    window, step, target = np.indices(point.shape).reshape(3, -1)
+    targets = pd.Index(fitted.schema.names("target"), tupleize_cols=False)
+    frame = pd.DataFrame(
+        {
+            "time": windows.table.times[windows.label_rows.ravel()].repeat(len(targets)),
+            "step": step + 1,
+            "target": targets[target],
+            "forecast": point.ravel(),
+        }
+    )
+    if with_actual:
+        frame["actual"] = windows.actual().ravel()
+    if fitted.schema.request.series is not None:
+        frame["series"] = windows.table.series_names[windows.series][window]
+    for quantile, band in zip(quantiles, bands, strict=True):
+        frame[f"q{quantile}"] = band.ravel()
+    return frame
+
+
+def trace(
+    fitted: Fitted,
+    windows: Windows,
+    quantiles: Sequence[float],
+    step: int,
+    target: Hashable,
+    series: Any,
+) -> pd.DataFrame:
+    """The backtest of one step, target and series, with a column for the last value."""
+    geometry = windows.geometry
+    if not 1 <= step <= geometry.horizon:
+        raise ValueError(f"`step` must be from 1 to {geometry.horizon}. Received: {step!r}")
+    windows, column = _of_series(windows, series), _target_position(fitted, target)
+    backtest = long_frame(fitted, windows, quantiles, with_actual=True)
+    # It goes window by window, within a window step by step, and then target by target.
+    first_row = (step - 1) * geometry.targets + column
+    chosen = backtest.iloc[first_row :: geometry.horizon * geometry.targets]
+    return chosen.assign(last=windows.table.values[windows.origins, column])
+
+
+def past_and_ahead(
+    fitted: Fitted, latest: Windows, quantiles: Sequence[float], target: Hashable, series: Any
+) -> tuple[pd.Series, pd.DataFrame]:
+    """The recent labels of one target and series by time, and the forecast that follows them."""
+    window, column = _of_series(latest, series), _target_position(fitted, target)
+    table, geometry, (origin,) = window.table, window.geometry, window.origins
+    n_rows = max(_PAST_SHOWN * max(geometry.horizon, fitted.schema.naive_season), _LEAST_ROWS_SHOWN)
+    rows = np.flatnonzero(table.series[: origin + 1] == table.series[origin])[-n_rows:]
+    ahead = long_frame(fitted, window, quantiles, with_actual=False)
+    past = pd.Series(table.labels[rows, column], table.times[rows])
+    return past, ahead.iloc[column :: geometry.targets]
+
+
+def _of_series(windows: Windows, series: Any) -> Windows:
+    """Those of one series, by default the first."""
+    names = windows.table.series_names[windows.series]
+    # As text, since that is all that the command can give.
+    is_chosen = names.map(str) == str(names[0] if series is None else series)
+    if not is_chosen.any():
+        raise ValueError(
+            f"`series` must be one of {list(names.unique()[:20])}. Received: {series!r}"
+        )
+    return windows[is_chosen]
+
+
+def _target_position(fitted: Fitted, target: Hashable) -> int:
+    targets = fitted.schema.names("target")
+    return 0 if target is None else targets.index(find_column(target, targets))
