@@ -1,5 +1,6 @@
 """What a forecaster attends to, and what its forecasts depend on."""
 
+from collections.abc import Hashable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
@@ -60,7 +61,7 @@ def explain(fitted: Fitted, windows: Windows, peers: Windows) -> Explanation:
     by_channel = pd.DataFrame(alpha.T, pd.Index(names, name="column", tupleize_cols=False), lags)
     input_attention = by_channel.groupby("column", sort=False).sum().T
 
-    sources = {name: source for source, name in derived.items()}
+    sources: dict[Hashable, int | str] = {name: source for source, name in derived.items()}
     channel_columns = pd.Index(schema.channel_columns, tupleize_cols=False)
     shuffles = [
         Shuffle(channel_columns.isin([name]), sources.get(name)) for name in input_attention

@@ -167,3 +167,10 @@ def test_the_band_neither_stays_shut_after_a_still_start_nor_follows_one_outlier
     assert width(np.r_[np.zeros(55), 3, 6, 2, 5, 4]) > 0.5
     noise = np.random.default_rng(0).standard_normal(400)
     assert width(np.where(np.arange(400) == 100, -999, noise)) < 2 * width(noise)
+
+
+def test_an_outlier_in_a_useless_known_column_moves_the_forecast_little(untrained):
+    frame = weekly(300).assign(noise=np.random.default_rng(1).standard_normal(300))
+    forecaster = fit(frame[:-7], known="noise", horizon=7)
+    forecast = forecaster.predict(frame[:-7], frame[-7:].assign(noise=1e4))
+    np.testing.assert_allclose(forecast["forecast"], frame["y"][-7:], atol=2)

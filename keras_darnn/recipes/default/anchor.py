@@ -17,7 +17,8 @@ from keras_darnn.recipes.default.survey import Survey, survey
 
 _SAMPLE_SIZE, _CHECK_SIZE = 6000, 300
 _WINDOWS_FOR_MOVES = 50_000
-_EXPECTED_LINEAR_SHARE = 0.3  # given plenty of data
+_EXPECTED_LINEAR_SHARE = 0.15  # given plenty of data
+_LARGEST_PULL = 3  # in units, for a linear path with a small share
 
 
 class Estimate(NamedTuple):
@@ -73,8 +74,12 @@ class Anchor:
         seasonal = combine(history, found, steps, self.combination)
         changes = self.near_term.changes(history)
         shares = at_steps(self.linear_shares, steps, history.geometry.horizon)
-        forecast = seasonal + self._pull(history, steps, seasonal, changes) * shares
         unit = unit_of(history, found.volatility, steps, self.spread) * self.usual_move
+        # An outlier in any channel can throw the linear path off, so it may pull only as far as
+        # it has earned: without limit once its share is whole.
+        limit = unit * (_LARGEST_PULL / np.maximum(1 - shares, 0.001) ** 2)
+        pull = self._pull(history, steps, seasonal, changes)
+        forecast = seasonal + history.xp.minimum(history.xp.maximum(pull, -limit), limit) * shares
         return Estimate(forecast, unit, found, changes[:, 0])
 
     def get_config(self) -> dict[str, Any]:
@@ -117,7 +122,7 @@ class Anchor:
         sample = Sample.draw(validation, _SAMPLE_SIZE)
         errors, pull = sample.gather(read)
         prior = _EXPECTED_LINEAR_SHARE * plenty(training)
-        return useful_shares(sample, errors, pull, prior) * self.near_term.is_fitted
+        return useful_shares(sample, errors, pull, prior, untested=0) * self.near_term.is_fitted
 
     def _fit_spread(self, sample: Sample) -> np.ndarray:
         def read(windows: Windows, steps: np.ndarray) -> tuple[np.ndarray, ...]:

@@ -20,12 +20,13 @@ from keras_darnn.recipes.default.network import DECILES, MEDIAN
 
 _EXPECTED_SHARE = 0.8  # of the network's median, given plenty of data
 # A spread is easier to learn than a median: this many independent origins earn half the trust.
-_HALFWAY_FOR_SHAPE = 200
+_HALFWAY_FOR_SHAPE = 600
 # New errors tend to be larger than those that a model has seen: the prior on the log of a factor.
-_EXPECTED_FACTOR, _FACTOR_DOUBT = 1.05, 0.25
+# A calm spell in the held-out rows proves little, so it takes more to narrow than to widen.
+_EXPECTED_FACTOR, _DOUBT_BELOW, _DOUBT_ABOVE = 1.05, 0.1, 0.25
 _LOG_FACTORS = np.linspace(-2, 6, 201)
 # A factor that no forecast has confirmed is raised by this share, and less with more evidence.
-_CAUTION = 0.3
+_CAUTION = 0.5
 
 
 @dataclass(frozen=True)
@@ -55,7 +56,8 @@ class Calibration:
     ) -> Self:
         """`errors` are the anchor's on the held-out `sample`, and `deciles` the network's."""
         geometry, median = sample.windows.geometry, deciles[..., MEDIAN]
-        shares = useful_shares(sample, errors, median, _EXPECTED_SHARE * plenty(training))
+        prior = _EXPECTED_SHARE * plenty(training)
+        shares = useful_shares(sample, errors, median, prior, untested=prior / 2)
         shape_share = plenty(training, _HALFWAY_FOR_SHAPE)
         remaining = errors - at_steps(shares, sample.steps, geometry.horizon) * median
         factors = cls.untested(quantiles, geometry.horizon, geometry.targets).factors
@@ -111,4 +113,5 @@ def _best_factor(quantile: float, errors: np.ndarray, shape: np.ndarray, evidenc
         misses = errors - np.exp(_LOG_FACTORS)[:, None] * _distance(shape, each)
         losses += np.maximum(each * misses, (each - 1) * misses).mean(axis=1)
     prior = np.log(_EXPECTED_FACTOR)
-    return np.exp(most_plausible(_LOG_FACTORS, losses, evidence, prior, _FACTOR_DOUBT))
+    doubt = np.where(_LOG_FACTORS < prior, _DOUBT_BELOW, _DOUBT_ABOVE)
+    return np.exp(most_plausible(_LOG_FACTORS, losses, evidence, prior, doubt))

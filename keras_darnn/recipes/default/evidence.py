@@ -104,7 +104,11 @@ def at_steps(by_knot: np.ndarray, steps: np.ndarray, horizon: int) -> np.ndarray
 
 
 def most_plausible(
-    choices: np.ndarray, losses: np.ndarray, evidence: float, prior: float, doubt: float
+    choices: np.ndarray,
+    losses: np.ndarray,
+    evidence: float,
+    prior: float,
+    doubt: float | np.ndarray,
 ) -> float:
     """The choice that best agrees with both its mean absolute error and a normal prior.
 
@@ -115,10 +119,15 @@ def most_plausible(
 
 
 def useful_shares(
-    sample: Sample, errors: np.ndarray, corrections: np.ndarray, prior: float
+    sample: Sample, errors: np.ndarray, corrections: np.ndarray, prior: float, untested: float
 ) -> np.ndarray:
-    """`(knots, targets)`: how much of `corrections` the sample's `errors` bear out."""
-    shares = np.full((len(knots(sample.windows.geometry.horizon)), errors.shape[2]), prior)
+    """`(knots, targets)`: how much of `corrections` the sample's `errors` bear out.
+
+    Steps further than any of its labels get the share `untested`.
+    """
+    shares = np.full(
+        (len(knots(sample.windows.geometry.horizon)), errors.shape[2]), float(untested)
+    )
     for group in sample.groups():
         if group.evidence:
             remaining = group.of(errors) - _SHARES[:, None] * group.of(corrections)

@@ -61,7 +61,7 @@ class NearTerm:
 
     @property
     def is_fitted(self) -> np.ndarray:
-        return self.solution.any(axis=(0, 1))
+        return np.asarray(self.solution.any(axis=(0, 1)))
 
     def changes(self, history: History) -> Any:
         """The targets' changes from their last values: `(windows, steps, targets)`."""
@@ -108,8 +108,10 @@ class NearTerm:
 
     def _samples(self, windows: Windows, stand_in: Forecast) -> "_AllSamples":
         most = min(_MOST_WINDOWS, _MOST_LABELS // self.solution[0].size)
-        parts = []
-        for chunk in windows.thinned(most).chunks():
+        windows, parts = windows.thinned(most), []
+        # Oldest first. The regression checks itself on the last third, which in a panel must be
+        # later dates, and not other series on the same ones.
+        for chunk in windows[np.argsort(-windows.steps_left(), kind="stable")].chunks():
             labels = chunk.labels(self.steps)
             is_missing = np.isnan(labels)
             if (gappy := is_missing.any(axis=(1, 2))).any():

@@ -19,6 +19,7 @@ _HORIZONS_IN_SPAN, _CYCLES_IN_SPAN = 8, 28
 _CYCLE_DECAY = 0.8  # each cycle counts this much of the one after it
 # A mean needs this share of its span or of a cycle. Less would show the phase, not the level.
 _LEAST_COVERAGE = 0.5
+_LARGEST_CONTRAST = 8.0  # in standard deviations; no effect is extrapolated further
 # A window's moves are averaged with so many usual ones, and count as at least this share of one.
 _USUAL_MOVES, _LEAST_MOVE = 2, 0.05
 
@@ -47,6 +48,9 @@ def survey(history: History, steps: np.ndarray, usual_move: np.ndarray) -> Surve
     last_value = geometry.last_targets(history.inputs(ahead=0))
     flat, fallback = _completed(list(levels.values()), last_value, xp)
     forecasts, as_read, details = [level + zeros for level in flat], list(levels.values()), []
+    for trend in _trend_forecasts(history, steps, spans):
+        forecasts.append(missing.or_else(trend, fallback, xp))
+        as_read.append(trend)
     for season in geometry.seasons:
         seasonal, rows = _seasonal_forecasts(history.for_season(season), steps, season, levels)
         as_read += seasonal
@@ -81,6 +85,20 @@ def _completed(forecasts: list[Any], fallback: Any, xp: Any) -> tuple[list[Any],
     """Put their mean, or else `fallback`, in place of the missing ones. Return that too."""
     usual = missing.or_else(missing.mean(forecasts, xp), fallback, xp)
     return [missing.or_else(forecast, usual, xp) for forecast in forecasts], usual
+
+
+def _trend_forecasts(history: History, steps: np.ndarray, spans: list[int]) -> list[Any]:
+    """Lines through the means of a short and a longer span: a recent trend, and a lasting one."""
+    xp, forecasts = history.xp, []
+    for short, long in sorted({(spans[0], spans[:3][-1]), (spans[:2][-1], spans[-1])}):
+        if short == long:
+            continue
+        (near, n_near), (far, n_far) = (history.total("targets", _ORIGIN, x) for x in (short, long))
+        level = missing.ratio(near, n_near, xp)
+        # The middles of two spans lie half their difference apart.
+        slope = 2 * missing.ratio(level - missing.ratio(far, n_far, xp), n_far - n_near, xp)
+        forecasts.append(level + slope * ((n_near - 1) / 2 + steps[..., None].astype(float)))
+    return forecasts
 
 
 def _seasonal_forecasts(
@@ -130,7 +148,9 @@ def _known_readings(history: History, steps: np.ndarray) -> tuple[list[Any], lis
     now = history.at("known", steps)
     around = [_known_mean(history, steps, span) for span in spans[1:4]]
     around += [_known_mean(history, steps + span, span) for span in spans[2:3]]
-    contrasts = [missing.or_zero(now - other, xp) for other in others]
+    contrasts = [
+        xp.clip(missing.or_zero(now - x, xp), -_LARGEST_CONTRAST, _LARGEST_CONTRAST) for x in others
+    ]
     return contrasts, [missing.or_zero(x, xp) for x in (now, *(each - now for each in around))]
 
 
