@@ -22,7 +22,7 @@ test: $(VENV)/.dev
 	$(BIN)/python -m pytest -n 2 --dist worksteal
 
 # Clean installs, several devices or processes, other backends and the examples.
-test-slow: $(VENV)/.torch
+test-slow: $(VENV)/.slow
 	$(BIN)/python -m pytest -m slow
 
 test-colab:
@@ -47,6 +47,6 @@ $(VENV)/.dev: setup.cfg | $(BIN)/python
 	$(BIN)/python -m pip install --editable ".[dev]" $(PINS)
 	touch $@
 
-$(VENV)/.torch: $(VENV)/.dev
-	$(BIN)/python -m pip install torch==2.13.0
+$(VENV)/.slow: $(VENV)/.dev
+	$(BIN)/python -m pip install --editable ".[benchmark]" torch==2.13.0
 	touch $@

@@ -1,7 +1,10 @@
+import json
 import re
 import runpy
 import sys
 
+import numpy as np
+import pandas as pd
 import pytest
 from support import ROOT, run_python
 
@@ -49,6 +52,27 @@ def test_demo_beats_the_baselines(example, tmp_path):
     assert {"forecast.png", "attention.png"} <= {
         path.name for path in (tmp_path / "demo-output").iterdir()
     }
+
+
+def test_fev_scores_the_adapter_on_local_files(tmp_path):
+    # The ids sort differently as text, so a forecast for the wrong series would be far off.
+    random, times = np.random.default_rng(0), pd.date_range("2024-01-01", periods=70)
+    week = np.resize([5, 6, 7, 8, 20, 30, 1], 70)
+    table = pd.concat(
+        pd.DataFrame({"id": i, "timestamp": times, "y": 10 * i + week + random.normal(size=70)})
+        for i in (2, 10)
+    )
+    table.loc[62, "y"] = np.nan  # the last row before the window
+    task = {"horizon": 7, "num_windows": 1, "seasonality": 7, "initial_cutoff": None}
+    task |= {"targets": ["y"], "known": [], "past": [], "static": []}
+    (tmp_path / "fev").mkdir()
+    table.to_csv(tmp_path / "fev" / "shops.csv.gz", index=False)
+    (tmp_path / "fev" / "tasks.json").write_text(json.dumps({"shops": task}))
+
+    script, folders = EXAMPLES / "benchmarks" / "fev_bench.py", str(tmp_path)
+    output = run_python(script, "--seeds", 0, KERAS_DARNN_DATA=folders, HF_HOME=folders).stdout
+    mase, sql, *_ = numbers(output.splitlines()[0])
+    assert 0.3 < sql < mase < 1.3
 
 
 def test_two_workers_end_with_equal_weights():

@@ -40,9 +40,8 @@ def _last_origins(schema: Schema, table: Table, from_last_row: bool, notes: Note
     window = schema.request.window
     last = last_of_each(table.series, table.observed | from_last_row)
     if schema.request.whole_windows:
-        n_rows = np.where(
-            last < 0, 0, last - np.searchsorted(table.stretch, table.stretch[last]) + 1
-        )
+        stretch_start = np.searchsorted(table.stretch, table.stretch[last])
+        n_rows = np.where(last < 0, 0, last - stretch_start + 1)
         if n_rows.max() < window:
             raise ValueError(
                 f"Too few rows: a forecast reads the last {window} rows up to the last observed "
@@ -57,7 +56,8 @@ def _last_origins(schema: Schema, table: Table, from_last_row: bool, notes: Note
     for name in table.series_names[last < 0]:
         notes.add("left out series with no observed target", name)
     origins = last[last >= 0]
-    for name in table.series_names[table.series[origins[table.position[origins] < window - 1]]]:
+    is_short = table.position[origins] + 1 < window
+    for name in table.series_names[table.series[origins[is_short]]]:
         notes.add(f"forecast from fewer than {window} rows", name)
     return origins
 
@@ -80,6 +80,7 @@ def _continued(
     time_rows[is_ahead] = n_rows + np.arange(len(times))
     first_known = values.shape[1] - known.shape[1]
     ahead = known.reshape(len(origins), horizon, -1).copy()
+    # Empty cells are filled from the past, as they are in the table.
     previous = table.values[origins, first_known:]
     for step in range(horizon):
         previous = ahead[:, step] = np.where(np.isnan(ahead[:, step]), previous, ahead[:, step])

@@ -26,7 +26,7 @@ from keras_darnn.recipes.batches import Batches
 _LEAST_PATIENCE, _MOST_PATIENCE = 4, 20
 # Training on all rows goes on for this share of the epochs that the best one took.
 _FINAL_SHARE = 0.4
-# What follows the epochs takes about as long as what came before. So much of the rest is for them.
+# Under a time limit, building is done twice, and the epochs get this share of the rest.
 _EPOCHS_SHARE_OF_TIME = 0.65
 # Before its first step, training takes about so many times as long as a first forecast does.
 _STARTUP_OVER_FORECAST = 6
@@ -150,7 +150,7 @@ class TrainingRun:
             self._fitted.held_out = score_held_out(
                 self._fitted, self.validation, self.settings.quantiles
             )
-        if self._learns_all_rows and self.validation:
+        if self._learns_all_rows:
             self._learn_all_rows()
         self.notes.tell()
         return self._fitted

@@ -69,7 +69,10 @@ def test_training_warns_when_a_baseline_wins(command, tmp_path):
         f"train data.csv --target visits --out {tmp_path}/m.keras --bounds 50 none "
         "--seasons --no-calendar --lookback 12 --holidays DE --time-limit 0.001"
     )
-    assert code == 0 and "the window mean beats the forecaster" in err.splitlines()[-1]
+    assert (
+        code == 0
+        and "warning: for 'visits', the baseline 'window mean' beats" in err.splitlines()[-1]
+    )
     config = Forecaster.load(tmp_path / "m.keras").get_config()
     names = ["bounds", "seasons", "calendar", "lookback", "holidays"]
     assert [config[name] for name in names] == [(50, None), (), False, 12, "DE"]

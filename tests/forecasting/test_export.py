@@ -30,17 +30,11 @@ def run_litert(path, inputs):
     return output
 
 
-FORMATS = pytest.mark.parametrize(
-    ("format", "name", "run"),
-    [
-        ("tf_saved_model", "model", run_saved_model),
-        ("onnx", "model.onnx", run_onnx),
-        ("litert", "model.tflite", run_litert),
-    ],
-)
+SAVED_MODEL = ("tf_saved_model", "model", run_saved_model)
+CONVERTED = [("onnx", "model.onnx", run_onnx), ("litert", "model.tflite", run_litert)]
 
 
-@FORMATS
+@pytest.mark.parametrize(("format", "name", "run"), [SAVED_MODEL, *CONVERTED])
 def test_darnn(format, name, run, tmp_path):
     options = {"unroll": format == "litert", "use_xla": True}
     model = enlarge(DARNN(T, N, encoder_units=M, decoder_units=P, **options))
@@ -50,7 +44,10 @@ def test_darnn(format, name, run, tmp_path):
     assert_close(run(tmp_path / name, inputs), expected, 1e-4)
 
 
-@FORMATS
+@pytest.mark.parametrize(
+    ("format", "name", "run"),
+    [SAVED_MODEL, *(pytest.param(*each, marks=pytest.mark.slow) for each in CONVERTED)],
+)
 def test_with_its_full_history_an_export_equals_predict(
     shop_forecaster, format, name, run, tmp_path
 ):
@@ -97,3 +94,13 @@ def test_one_series_of_several_in_float64(tmp_path):
     forecaster.export(tmp_path / "model", series="large", dtype="float64")
     output = run_saved_model(tmp_path / "model", {"past": frame[["sales"]].to_numpy()[None, -3:]})
     assert output.item() == pytest.approx(forecaster.predict(frame)["forecast"][0], abs=1e-4)
+
+
+def test_two_large_targets_in_float64_with_nothing_known(tmp_path):
+    frame = shop(80)[["sales", "visits"]] + 1e9
+    forecaster = Forecaster(["sales", "visits"], window=1, horizon=3, units=2, quantiles=[0.9])
+    forecaster.fit(frame, verbose=0, time_limit=0.001)
+    forecaster.export(tmp_path / "model", dtype="float64", full_history=True)
+    output = run_saved_model(tmp_path / "model", forecaster.export_inputs(frame, dtype="float64"))
+    expected = forecaster.predict(frame)[["forecast", "q0.9"]].to_numpy().T
+    assert_close(output, expected.reshape(1, 2, 3, 2), 1e-4)

@@ -35,7 +35,7 @@ class Calibration:
 
     quantiles: np.ndarray
     shares: np.ndarray  # (knots, targets): how much of the network's median is kept
-    shape_share: np.ndarray  # one number: how much of the shape of its deciles is
+    shape_share: np.ndarray  # one number: how much of the shape of its deciles is kept
     factors: np.ndarray  # (knots, targets, quantiles): on each one's distance from the median
 
     @classmethod
@@ -92,9 +92,8 @@ class Calibration:
 
 def _shape(deciles: Any, share: float) -> Any:
     """The deciles less their median, moved towards the bell that the network started from."""
-    return (deciles - deciles[..., MEDIAN, None]) * share + logistic_quantiles(DECILES) * (
-        1 - share
-    )
+    learned, bell = deciles - deciles[..., MEDIAN, None], logistic_quantiles(DECILES)
+    return learned * share + bell * (1 - share)
 
 
 def _distance(shape: Any, quantile: float) -> Any:
@@ -113,5 +112,5 @@ def _best_factor(quantile: float, errors: np.ndarray, shape: np.ndarray, evidenc
         misses = errors - np.exp(_LOG_FACTORS)[:, None] * _distance(shape, each)
         losses += np.maximum(each * misses, (each - 1) * misses).mean(axis=1)
     prior = np.log(_EXPECTED_FACTOR)
-    doubt = np.where(_LOG_FACTORS < prior, _DOUBT_BELOW, _DOUBT_ABOVE)
+    doubt = np.where(prior > _LOG_FACTORS, _DOUBT_BELOW, _DOUBT_ABOVE)
     return np.exp(most_plausible(_LOG_FACTORS, losses, evidence, prior, doubt))

@@ -20,7 +20,7 @@ from keras_darnn.recipes.default.anchor import Anchor, Estimate
 from keras_darnn.recipes.default.averaging import AverageWeights
 from keras_darnn.recipes.default.calibration import Calibration
 from keras_darnn.recipes.default.encoding import encode, trending_channels
-from keras_darnn.recipes.default.evidence import Sample
+from keras_darnn.recipes.default.evidence import Sample, knots
 from keras_darnn.recipes.default.network import (
     DECILES,
     MEDIAN,
@@ -38,7 +38,7 @@ _VALIDATION_BATCHES, _CALIBRATION_SIZE = 14, 2000
 _FORECASTS_WORTH_COMPILING = 2000
 # In units of the anchor's error. A target that never moved in training would give any size.
 _LARGEST_LABEL = 1000
-# With fewer independent forecasts of the last step, the user is told that data is scarce.
+# With fewer independent held-out forecasts of a step, the user is told that data is scarce.
 _ENOUGH_EVIDENCE = 10
 
 
@@ -98,17 +98,10 @@ class DefaultRecipe:
 
     def compile(self, model: keras.Model, learning_rate: float | None) -> None:
         optimizer = keras.optimizers.AdamW(
-            learning_rate or _LEARNING_RATE,
-            _WEIGHT_DECAY,
-            global_clipnorm=1.0,
-            use_ema=True,
+            learning_rate or _LEARNING_RATE, _WEIGHT_DECAY, global_clipnorm=1.0, use_ema=True
         )
         mse = keras.metrics.MeanMetricWrapper(median_squared_error, name="mse")
-        model.compile(
-            optimizer,
-            PinballLoss(DECILES),
-            weighted_metrics=[mse],
-        )
+        model.compile(optimizer, PinballLoss(DECILES), weighted_metrics=[mse])
 
     def callbacks(self) -> list[keras.callbacks.Callback]:
         return [AverageWeights()]
@@ -142,11 +135,7 @@ class DefaultRecipe:
             return _errors(windows, steps, estimate), network(inputs).mean(axis=3)
 
         sample = Sample.draw(validation, _CALIBRATION_SIZE)
-        evidence = min(group.evidence for group in sample.groups())
-        if evidence < _ENOUGH_EVIDENCE:
-            widened = ", and widened its quantiles" if quantiles else ""
-            action = f"has little data for this horizon, so it leans on a simple forecast{widened}"
-            notes.add(action, f"{len(validation)} held-out forecasts")
+        _note_scarce_data(sample, bool(quantiles), notes)
         if not validation:
             geometry = self.geometry
             calibration = Calibration.untested(quantiles, geometry.horizon, geometry.targets)
@@ -163,14 +152,21 @@ class DefaultRecipe:
 
     @classmethod
     def from_config(cls, geometry: Geometry, config: dict[str, Any]) -> Self:
-        calibration = Calibration(
-            **{name: np.array(x) for name, x in config["calibration"].items()}
-        )
-        return cls(geometry, Anchor.from_config(geometry, config["anchor"]), calibration)
+        arrays = {name: np.array(values) for name, values in config["calibration"].items()}
+        return cls(geometry, Anchor.from_config(geometry, config["anchor"]), Calibration(**arrays))
 
     def _read(self, history: History, steps: np.ndarray) -> tuple[Estimate, list[Any]]:
         estimate = self.anchor.estimate(history, steps)
         return estimate, encode(history, steps, self.anchor, estimate).as_list()
+
+
+def _note_scarce_data(held_out: Sample, has_quantiles: bool, notes: Notes) -> None:
+    scarce = [group.knot for group in held_out.groups() if group.evidence < _ENOUGH_EVIDENCE]
+    if scarce:
+        step = knots(held_out.windows.geometry.horizon)[min(scarce)]
+        widened = " with widened quantiles" if has_quantiles else ""
+        action = f"has little data to check itself on, so it leans on a simple forecast{widened}"
+        notes.add(action, f"from step {step}")
 
 
 def _first_steps(geometry: Geometry) -> np.ndarray:
