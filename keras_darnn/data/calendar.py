@@ -47,14 +47,20 @@ def calendar_phases(times: pd.Index, fields: Sequence[str]) -> np.ndarray:
 
 
 def count_holidays(region: str, times: pd.Index, clock: Clock) -> np.ndarray:
-    """The holidays on each time's day or, if steps are longer, from it up to the next step."""
+    """The holidays on each time's day or, if steps are longer, in the step that it starts.
+
+    A month's last day stands for the step that it ends.
+    """
     if not isinstance(times, pd.DatetimeIndex):
         raise ValueError(
             f"holidays={region!r} needs dates, and the frame has none. Name their column as `time`."
         )
     positions, days = pd.factorize(times.tz_localize(None).normalize())
     days = pd.DatetimeIndex(days)
-    ends = pd.DatetimeIndex(clock.shift(days, 1)) if clock.days > 1 else days + _DAY
+    if clock.anchor is not None and clock.anchor.endswith("End"):
+        days, ends = pd.DatetimeIndex(clock.shift(days, -1)) + _DAY, days + _DAY
+    else:
+        ends = pd.DatetimeIndex(clock.shift(days, 1)) if clock.days > 1 else days + _DAY
     dates = _holiday_dates(region, range(days.min().year, ends.max().year + 1))
     first, last = (np.searchsorted(dates, x.to_numpy("datetime64[D]")) for x in (days, ends))
     return (last - first)[positions].astype("float64")

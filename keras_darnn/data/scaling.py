@@ -29,13 +29,22 @@ class Scaling:
     per_series: np.ndarray  # (channels,)
 
     @classmethod
-    def fit(cls, table: Table, is_training: np.ndarray) -> Self:
-        series = table.series[is_training]
+    def fit(cls, table: Table, is_seen: np.ndarray, is_training: np.ndarray) -> Self:
+        """Learn from the seen rows, but scale a target by its training rows if it has any.
+
+        A mean that included a series' held-out labels would hint at where they lie.
+        """
+        series = table.series[is_seen]
         trained_series = np.unique(series)
         n_targets = table.labels.shape[1]
         channels = []
         for channel in range(table.values.shape[1]):
-            values = pd.Series(table.values[is_training, channel])
+            values = pd.Series(table.values[is_seen, channel])
+            if channel < n_targets:
+                in_training = values.where(is_training[is_seen])
+                values = in_training.where(
+                    in_training.groupby(series).transform("count") > 0, values
+                )
             channels.append(_fit_channel(values, series, is_target=channel < n_targets))
         return cls(
             series=[str(name) for name in table.series_names[trained_series]],

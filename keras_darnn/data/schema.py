@@ -7,7 +7,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from keras_darnn.data.bounds import Bounds, infer_bounds
+from keras_darnn.data.bounds import Bounds, infer_bounds, limits
 from keras_darnn.data.calendar import calendar_fields
 from keras_darnn.data.clock import Clock
 from keras_darnn.data.columns import Column, Role, infer_columns, resolve_roles
@@ -25,6 +25,7 @@ from keras_darnn.data.windows import Windows
 _TOO_DENSE = 0.6  # For the median.
 _TOO_SPARSE = 1.5  # For the smallest, since absent rows alone can raise the median.
 _SPACINGS_TO_JUDGE_BY = 3  # Fewer could all be gaps.
+_ROUNDING = 1e-6  # Of a zero that was standardized and turned back.
 
 
 @dataclass(frozen=True)
@@ -88,13 +89,14 @@ class Schema:
 
         table = build_table(rows, columns, clock, request.max_gap, notes)
         is_seen = table.position < n_seen_rows[table.series]
+        is_training = table.position < n_training_rows[table.series]
+        scaling = Scaling.fit(table, is_seen, is_training)
         bounds = [request.bounds or (None, None)] * len(request.targets)
-        schema = cls(request, columns, clock, Scaling.fit(table, is_seen), bounds, request.window)
+        schema = cls(request, columns, clock, scaling, bounds, request.window)
         for name, gain in zip(schema.channel_columns, schema.scaling.gain[0], strict=True):
             if gain == 0:
                 notes.add("left out columns that are constant in the training rows", name)
 
-        is_training = table.position < n_training_rows[table.series]
         if request.whole_windows:
             windows = schema.windows(table, notes)
             return schema, *split_whole_windows(windows, is_training, longest_window)
@@ -145,8 +147,7 @@ class Schema:
     @property
     def naive_season(self) -> int:
         """The season of the seasonal naive forecast and of MASE: the shortest, or else one step."""
-        seasons = clock_seasons(self.clock) if self.request.whole_windows else self.seasons
-        return min(seasons, default=1)
+        return min(self.seasons or clock_seasons(self.clock), default=1)
 
     @property
     def channel_columns(self) -> list[Hashable]:
@@ -168,6 +169,18 @@ class Schema:
         if self.seasons:
             parts.append(f"seasons of {', '.join(map(str, self.seasons))} steps")
         return f"Each forecast reads {'; '.join([*parts, *self.calendar])}"
+
+    def bounded(self, forecast: Any, past: Any, xp: Any = np) -> Any:
+        """Keep forecasts `(..., windows, horizon, targets)` within their bounds.
+
+        `past` is each window's targets. An inferred bound that they break was wrong, and is lifted.
+        """
+        lowest, highest = (xp.array(x, forecast.dtype) for x in limits(self.bounds))
+        capped = xp.minimum(forecast, highest)
+        raised = xp.maximum(capped, lowest)
+        if self.request.bounds is not None:
+            return raised
+        return xp.where(xp.min(past, axis=1, keepdims=True) < lowest - _ROUNDING, capped, raised)
 
     def sort(self, frame: pd.DataFrame) -> Rows:
         """Sort a frame, and check that its times are like those of training."""

@@ -26,7 +26,7 @@ def starting_at(windows: Windows, start: Any) -> Windows:
         raise ValueError(
             f"No forecast lies at or after start={start!r}. The frame runs from "
             f"{table.times.min()} to {table.times.max()}, and a forecast takes {geometry.window} "
-            f"rows before it and {geometry.horizon} for its steps."
+            f"rows before it and {geometry.horizon} for its steps, without a long gap."
         )
     return windows[chosen]
 

@@ -40,7 +40,7 @@ def export(
         calendar = " and the calendar" if geometry.calendar else ""
         warnings.warn(
             f"The forecaster reads {geometry.lookback} rows{calendar}, and this export only the "
-            f"last {geometry.window} rows, so its forecasts will differ from `predict`'s. Pass "
+            f"last {geometry.window} rows, so it will be less accurate than `predict`. Pass "
             "`full_history=True` to export the same model.",
             DataWarning,
             stacklevel=3,

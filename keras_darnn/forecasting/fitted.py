@@ -1,5 +1,6 @@
 """Everything that `Forecaster.fit` learns, and the forecasts that follow from it."""
 
+from collections import defaultdict
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -7,7 +8,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from keras_darnn.data.bounds import limits
 from keras_darnn.data.history import History
 from keras_darnn.data.schema import Schema
 from keras_darnn.data.windows import Windows
@@ -45,11 +45,11 @@ class Fitted:
 
     def baselines(self, windows: Windows) -> dict[str, np.ndarray]:
         """The forecasts of the recipe's simpler parts."""
-        chunks = [self.recipe.baselines(chunk, self.network) for chunk in windows.chunks()]
-        return {
-            name: self._to_units(windows, np.concatenate([chunk[name] for chunk in chunks]))
-            for name in chunks[0]
-        }
+        parts = defaultdict(list)
+        for chunk in windows.chunks():
+            for name, levels in self.recipe.baselines(chunk, self.network).items():
+                parts[name].append(self._to_units(chunk, levels))
+        return {name: np.concatenate(chunks) for name, chunks in parts.items()}
 
     def network(self, inputs: list[np.ndarray], layer: str | None = None) -> np.ndarray:
         if layer not in self._predictors:
@@ -68,7 +68,8 @@ class Fitted:
         return predictor(self.model.inputs, self.model.darnn.output[1:])
 
     def _to_units(self, windows: Windows, levels: np.ndarray) -> np.ndarray:
-        return np.clip(windows.to_units(levels), *limits(self.schema.bounds))
+        past = windows.geometry.past_targets(windows.inputs(ahead=0))
+        return self.schema.bounded(windows.to_units(levels), windows.to_units(past))
 
 
 def _as_float32(arrays: list[Any]) -> list[np.ndarray]:

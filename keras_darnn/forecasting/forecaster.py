@@ -181,7 +181,8 @@ class Forecaster:
                 10% to 20% do that, and are then trained on too, except in the paper's recipe.
             epochs: The most epochs to train for: by default 45, and 100 in the paper's recipe.
             verbose: As in `keras.Model.fit`.
-            batch_size: Windows per training step: by default 128, or 64 if each has several labels.
+            batch_size: Windows per training step. By default 128, or 64 where each window gives
+                three labels or more.
             patience: Epochs without improvement before stopping. The default is 4 to 20, the more
                 the shorter an epoch is.
             callbacks: Keras callbacks. The logs hold `loss`, `mse`, `val_loss` and `val_mse`.

@@ -7,7 +7,6 @@ import keras
 import numpy as np
 from keras import ops
 
-from keras_darnn.data.bounds import limits
 from keras_darnn.data.geometry import Geometry
 from keras_darnn.data.history import Kind, last_readable
 from keras_darnn.forecasting.fitted import Fitted
@@ -29,12 +28,14 @@ class EndToEnd(keras.layers.Layer):
 
     def call(self, inputs: dict[str, Tensor]) -> Tensor:
         history = self._history(inputs)
-        point, *bands = self.recipe.forecast(history, self._run_network)
-        levels = ops.stack([point, *bands], axis=1) if bands else point
         targets = slice(history.geometry.targets)
-        values = levels / self.gain[targets] + self.mean[targets]
-        lowest, highest = (x.astype(self.compute_dtype) for x in limits(self.schema.bounds))
-        return ops.minimum(ops.maximum(values, lowest), highest)
+        point, *bands = (
+            self.schema.bounded(
+                levels / self.gain[targets] + self.mean[targets], inputs["past"][..., targets], ops
+            )
+            for levels in self.recipe.forecast(history, self._run_network)
+        )
+        return ops.stack([point, *bands], axis=1) if bands else point
 
     def _run_network(self, inputs: list[Tensor], layer: str | None = None) -> Tensor:
         output = self.network([ops.cast(x, "float32") for x in inputs])

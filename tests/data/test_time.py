@@ -71,7 +71,7 @@ def test_noise_and_random_walks_rarely_show_a_season():
 def test_arguments_override_and_turn_off():
     frame = dated("h", 500)
     schema, *_ = fit(frame, seasons=(), calendar=False, lookback=3)
-    assert not schema.geometry.reads_beyond_window and schema.naive_season == 1
+    assert not schema.geometry.reads_beyond_window and schema.naive_season == 24
     assert fit(frame, seasons=(12,))[0].seasons == (12,)
     assert fit(frame, lookback=100)[0].seasons == (24,)
 
@@ -116,6 +116,8 @@ def test_no_series_reads_another():
         ("D", "2024-01-04", "de-by", [0, 1]),
         ("h", "2023-07-03 22:00", "US", [0, 1]),
         ("W-MON", "2023-12-18", "DE", [2, 1]),
+        ("MS", "2023-10-01", "DE", [0, 2]),
+        ("ME", "2023-10-31", "DE", [0, 2]),
     ],
 )
 def test_holidays_are_known_without_a_future(step, last, region, expected):
@@ -139,3 +141,8 @@ def test_counts_and_targets_that_rest_at_zero_are_bounded(y, lowest):
     frame = pd.DataFrame({"y": y * 10})
     assert fit(frame)[0].bounds == [(lowest, None)]
     assert fit(frame, bounds=(None, 5))[0].bounds == [(None, 5)]
+
+
+def test_held_out_labels_do_not_scale_their_own_series():
+    schema, training, _ = fit(dated("D", 100))
+    assert schema.scaling.mean[0, 0] == 44.5 and training.last_labels[0] == 89

@@ -174,3 +174,9 @@ def test_an_outlier_in_a_useless_known_column_moves_the_forecast_little(untraine
     forecaster = fit(frame[:-7], known="noise", horizon=7)
     forecast = forecaster.predict(frame[:-7], frame[-7:].assign(noise=1e4))
     np.testing.assert_allclose(forecast["forecast"], frame["y"][-7:], atol=2)
+
+
+def test_whole_degrees_of_summer_set_no_floor_for_the_winter(untrained):
+    summer = weekly(100).round()
+    forecaster, winter = fit(summer), summer - 40
+    assert forecaster.predict(winter)["forecast"][0] == pytest.approx(WEEK[100 % 7] - 40, abs=3)

@@ -19,6 +19,8 @@ _SHARES, _SHARE_DOUBT = np.linspace(0, 1, 41), 0.25
 # With so many independent origins, a fitted model is expected to be half as useful as with plenty.
 _HALFWAY_ORIGINS = 1500
 _WINDOWS_AT_ONCE = 256
+# More targets than this each get a smaller sample, so that time and memory stay bounded.
+_USUAL_TARGETS, _LEAST_SIZE = 8, 100
 
 
 class Group(NamedTuple):
@@ -48,6 +50,9 @@ class Sample:
         """About `size` forecasts for each knot: the same each time."""
         horizon, random = windows.geometry.horizon, np.random.default_rng(0)
         n_origins = independent_origins(windows)
+        size = max(
+            size * _USUAL_TARGETS // max(windows.geometry.targets, _USUAL_TARGETS), _LEAST_SIZE
+        )
         windows = windows.thinned(size)
         # Few windows each give more steps.
         repeats = int(np.clip(size // max(len(windows), 1), 1, min(horizon, 8)))

@@ -20,7 +20,7 @@ from keras_darnn.recipes.default.anchor import Anchor, Estimate
 from keras_darnn.recipes.default.averaging import AverageWeights
 from keras_darnn.recipes.default.calibration import Calibration
 from keras_darnn.recipes.default.encoding import encode, trending_channels
-from keras_darnn.recipes.default.evidence import Sample, knots
+from keras_darnn.recipes.default.evidence import Sample, knots, plenty
 from keras_darnn.recipes.default.network import (
     DECILES,
     MEDIAN,
@@ -135,7 +135,7 @@ class DefaultRecipe:
             return _errors(windows, steps, estimate), network(inputs).mean(axis=3)
 
         sample = Sample.draw(validation, _CALIBRATION_SIZE)
-        _note_scarce_data(sample, bool(quantiles), notes)
+        _note_scarce_data(training, sample, bool(quantiles), notes)
         if not validation:
             geometry = self.geometry
             calibration = Calibration.untested(quantiles, geometry.horizon, geometry.targets)
@@ -160,12 +160,16 @@ class DefaultRecipe:
         return estimate, encode(history, steps, self.anchor, estimate).as_list()
 
 
-def _note_scarce_data(held_out: Sample, has_quantiles: bool, notes: Notes) -> None:
+def _note_scarce_data(
+    training: Windows, held_out: Sample, has_quantiles: bool, notes: Notes
+) -> None:
     scarce = [group.knot for group in held_out.groups() if group.evidence < _ENOUGH_EVIDENCE]
-    if scarce:
+    effects = ["leans on a simple forecast"] if plenty(training) < 0.5 else []
+    if has_quantiles:
+        effects.append("widened its quantiles")
+    if scarce and effects:
         step = knots(held_out.windows.geometry.horizon)[min(scarce)]
-        widened = " with widened quantiles" if has_quantiles else ""
-        action = f"has little data to check itself on, so it leans on a simple forecast{widened}"
+        action = f"has little data to check itself on, so it {' and '.join(effects)}"
         notes.add(action, f"from step {step}")
 
 

@@ -17,6 +17,8 @@ _SPAN_GROWTH = 3
 # The longest mean covers so many horizons, or so many cycles of the shortest season.
 _HORIZONS_IN_SPAN, _CYCLES_IN_SPAN = 8, 28
 _CYCLE_DECAY = 0.8  # each cycle counts this much of the one after it
+# In a season this long, a row is also set against the surrounding part of its cycle.
+_LONG_SEASON, _PEAKS_PER_CYCLE = 36, 8
 # A mean needs this share of its span or of a cycle. Less would show the phase, not the level.
 _LEAST_COVERAGE = 0.5
 _LARGEST_CONTRAST = 8.0  # in standard deviations; no effect is extrapolated further
@@ -129,8 +131,23 @@ def _seasonal_forecasts(
     width = 3 if season == shortest else shortest
     smoothed = _by_cycle(_level(history, offsets + width // 2, width))
     forecasts.append(moved_to_today(smoothed, spans[-1]))
+    if season >= _LONG_SEASON:
+        forecasts += _peaks_on_todays_level(history, offsets, cycles, season, levels)
     neighbours = [history.at("targets", offsets[..., 0] + side) for side in (-1, 1)]
     return forecasts, [*cycles[1:], *neighbours]
+
+
+def _peaks_on_todays_level(
+    history: History, offsets: np.ndarray, cycles: list[Any], season: int, levels: dict[int, Any]
+) -> list[Any]:
+    """A feast's peak comes back each year, even where the slow swing around it does not."""
+    shortest = history.geometry.seasons[0]
+    whole = 1 if season == shortest else shortest
+    width = whole * max(3, season // _PEAKS_PER_CYCLE // whole)
+    around = _by_cycle(_level(history, offsets + width // 2, width))
+    peaks = [row - level for row, level in zip(cycles, around, strict=True)]
+    peak = missing.mean(peaks, history.xp, _CYCLE_DECAY)
+    return [level + peak for span, level in levels.items() if span >= whole][:2]
 
 
 def _known_readings(history: History, steps: np.ndarray) -> tuple[list[Any], list[Any]]:
