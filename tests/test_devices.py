@@ -185,7 +185,7 @@ def test_whole_training_steps_compile_with_static_shapes_and_bfloat16():
         assert model.darnn.compute_dtype == "bfloat16"
         batch = (
             [tf.constant(1 + abs(normal(8, *x.shape[1:]))) for x in model.inputs],
-            tf.constant(normal(8, *model.output_shape[1:4])),
+            tf.constant(normal(8, *(size or 1 for size in model.output_shape[1:3]))),
         )
         before = model.darnn.encoder.cell.kernel.numpy()
         step = tf.function(model.train_step, jit_compile=True)
