@@ -144,7 +144,9 @@ assert isinstance(layer, torch.nn.Module)
 model, forecaster = train_darnn(24), train_forecaster()
 alpha, _ = model.attention([normal(2, T, N), normal(2, T - 1, 1)])
 assert_close(alpha.sum(axis=-1), np.ones((2, T)))
-assert len(forecaster.explain(shop(), -9).importance) == 3
+importance = forecaster.explain(shop(), -9).importance
+assert {"price", "visits", "noise", "season of 24 steps"} <= set(importance.index)
+assert importance.index[0] == "visits"
 """
     assert_backend_agrees_and_shares_files(shop_forecaster, tmp_path, code, KERAS_BACKEND="torch")
 

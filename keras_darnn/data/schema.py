@@ -7,7 +7,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from keras_darnn.data.bounds import Bounds, infer_bounds, limits
+from keras_darnn.data.bounds import Bounds, clip, clip_unless_disproved, infer_bounds
 from keras_darnn.data.calendar import calendar_fields
 from keras_darnn.data.clock import Clock
 from keras_darnn.data.columns import Column, Role, infer_columns, resolve_roles
@@ -25,7 +25,6 @@ from keras_darnn.data.windows import Windows
 _TOO_DENSE = 0.6  # For the median.
 _TOO_SPARSE = 1.5  # For the smallest, since absent rows alone can raise the median.
 _SPACINGS_TO_JUDGE_BY = 3  # Fewer could all be gaps.
-_ROUNDING = 1e-6  # Of a zero that was standardized and turned back.
 
 
 @dataclass(frozen=True)
@@ -98,7 +97,7 @@ class Schema:
                 notes.add("left out columns that are constant in the training rows", name)
 
         if request.whole_windows:
-            windows = schema.windows(table, notes)
+            windows = schema._within_table(schema.windows(table, notes))
             return schema, *split_whole_windows(windows, is_training, longest_window)
         schema = schema._with_history(table, is_seen)
         return schema, *split_labels(schema.windows(table, notes), is_training)
@@ -171,16 +170,10 @@ class Schema:
         return f"Each forecast reads {'; '.join([*parts, *self.calendar])}"
 
     def bounded(self, forecast: Any, past: Any, xp: Any = np) -> Any:
-        """Keep forecasts `(..., windows, horizon, targets)` within their bounds.
-
-        `past` is each window's targets. An inferred bound that they break was wrong, and is lifted.
-        """
-        lowest, highest = (xp.array(x, forecast.dtype) for x in limits(self.bounds))
-        capped = xp.minimum(forecast, highest)
-        raised = xp.maximum(capped, lowest)
-        if self.request.bounds is not None:
-            return raised
-        return xp.where(xp.min(past, axis=1, keepdims=True) < lowest - _ROUNDING, capped, raised)
+        """Keep forecasts within their bounds. `past` holds the targets of each window."""
+        if self.request.bounds is None:
+            return clip_unless_disproved(forecast, self.bounds, past, xp)
+        return clip(forecast, self.bounds, xp)
 
     def sort(self, frame: pd.DataFrame) -> Rows:
         """Sort a frame, and check that its times are like those of training."""
@@ -199,27 +192,27 @@ class Schema:
 
     def read(self, rows: Rows, notes: Notes) -> Windows:
         """Every window whose forecast steps lie within `rows`."""
-        return self.windows(self.table(rows, notes), notes)
+        return self._within_table(self.windows(self.table(rows, notes), notes))
 
     def windows(self, table: Table, notes: Notes) -> Windows:
-        """Every window whose forecast steps lie within `table`."""
-        geometry, max_gap = self.geometry, self.request.max_gap
+        """A window at each observed row, whatever lies before and after it."""
+        if n_gaps := table.count_long_gaps():
+            gaps = f"gaps of over {self.request.max_gap} steps"
+            if self.request.whole_windows:
+                notes.add(f"left out the windows across {gaps}", count=n_gaps)
+            else:
+                notes.add(f"read {gaps} as missing values", count=n_gaps)
         scaling = self.scaling.for_table(table, notes)
-        reach = max(self.lookback, self.naive_season) + geometry.horizon
-        timeline = Timeline(table, scaling.standardize(table), geometry, reach)
-        origins, last_labels = (
-            np.flatnonzero(table.observed),
-            last_of_each(table.series, table.observed),
+        reach = max(self.lookback, self.naive_season) + self.request.horizon
+        timeline = Timeline(table, scaling.standardize(table), self.geometry, reach)
+        last_labels = last_of_each(table.series, table.observed)
+        return Windows(
+            timeline, scaling, np.flatnonzero(table.observed), last_labels, self.lookback
         )
-        windows = Windows(timeline, scaling, origins, last_labels, self.lookback)
 
-        n_gaps = table.count_long_gaps()
+    def _within_table(self, windows: Windows) -> Windows:
         if self.request.whole_windows:
-            if n_gaps:
-                notes.add(f"left out the windows across gaps of over {max_gap} steps", count=n_gaps)
-            return windows.at_rows(table.origins(geometry.window, geometry.horizon))
-        if n_gaps:
-            notes.add(f"read gaps of over {max_gap} steps as missing values", count=n_gaps)
+            return windows.at_rows(windows.table.origins(self.request.window, self.request.horizon))
         return _with_enough_rows(windows.complete())
 
     def _width(self, role: Role) -> int:

@@ -60,6 +60,13 @@ class Windows:
         levels[:, window:, :first_known] = at_origin
         return levels
 
+    def past_targets(self) -> np.ndarray:
+        """Levels `(windows, window, targets)`, without holding the other channels of them all."""
+        parts = [
+            self.geometry.past_targets(chunk.inputs(ahead=0)).copy() for chunk in self.chunks()
+        ]
+        return np.concatenate(parts)
+
     def at(self, kind: Kind, offsets: np.ndarray) -> np.ndarray:
         rows, is_exact = self._rows(offsets, last_readable(kind, self.geometry))
         values = self.timeline.values(kind)[rows]

@@ -68,8 +68,8 @@ class Fitted:
         return predictor(self.model.inputs, self.model.darnn.output[1:])
 
     def _to_units(self, windows: Windows, levels: np.ndarray) -> np.ndarray:
-        past = windows.geometry.past_targets(windows.inputs(ahead=0))
-        return self.schema.bounded(windows.to_units(levels), windows.to_units(past))
+        past = windows.to_units(windows.past_targets())
+        return self.schema.bounded(windows.to_units(levels), past)
 
 
 def _as_float32(arrays: list[Any]) -> list[np.ndarray]:

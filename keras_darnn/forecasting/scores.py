@@ -9,6 +9,7 @@ import pandas as pd
 from keras_darnn.data.history import same_phase
 from keras_darnn.data.windows import Windows
 from keras_darnn.forecasting.fitted import Fitted
+from keras_darnn.recipes.losses import pinball
 
 # The name of the whole forecaster's method, beside those of the baselines.
 WHOLE_FORECASTER = "darnn"
@@ -65,10 +66,8 @@ def require_labels(windows: Windows) -> Windows:
 
 
 def _baselines(windows: Windows, season: int) -> dict[str, np.ndarray]:
-    geometry = windows.geometry
-    # A copy, so that each chunk's other channels can be freed.
-    past = [geometry.past_targets(chunk.inputs(ahead=0)).copy() for chunk in windows.chunks()]
-    last, mean = np.concatenate(past)[:, -1:], np.concatenate(past).mean(axis=1, keepdims=True)
+    geometry, past = windows.geometry, windows.past_targets()
+    last, mean = past[:, -1:], past.mean(axis=1, keepdims=True)
     seasonal = windows.looking_back(season).at("targets", same_phase(geometry.all_steps, season))
     levels = {
         "last value": last,
@@ -113,8 +112,7 @@ def _scores(outcomes: _Outcomes, quantiles: Sequence[float]) -> dict[str, float]
         scores["coverage"] = _mean((bands[0] <= actual) & (actual <= bands[-1]))
     scores["mase"] = _mean((errors / naive_error)[~np.isnan(naive_error)])
     if quantiles:
-        misses, shares = actual - bands, np.array(quantiles)[:, None]
-        scores["pinball"] = _mean(np.maximum(shares * misses, (shares - 1) * misses))
+        scores["pinball"] = _mean(pinball(actual - bands, np.array(quantiles)[:, None]))
     return scores
 
 

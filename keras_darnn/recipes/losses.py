@@ -1,6 +1,7 @@
-"""Losses that skip missing labels, which are NaN."""
+"""Losses. Those for training skip missing labels, which are NaN."""
 
 import keras
+import numpy as np
 from keras import ops
 
 from keras_darnn.layers.core.tensors import Tensor
@@ -17,6 +18,11 @@ def huber_error(y_true: Tensor, y_pred: Tensor) -> Tensor:
     size = ops.abs(_errors(y_true, y_pred))
     inner = ops.minimum(size, 1.0)
     return ops.mean(inner * (size - inner / 2), axis=(1, 2))
+
+
+def pinball(misses: np.ndarray, quantile: np.ndarray | float) -> np.ndarray:
+    """The loss of each forecast of a quantile. A miss is the actual value less the forecast."""
+    return np.asarray(np.maximum(quantile * misses, (quantile - 1) * misses))
 
 
 def mse_metric() -> keras.metrics.Metric:

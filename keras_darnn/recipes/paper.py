@@ -104,7 +104,5 @@ class PaperRecipe:
 
     def _outcomes(self, windows: Windows, network: Network) -> Outcomes:
         windows = windows.thinned(_CALIBRATION_WINDOWS)
-        # A copy, so that each chunk's other channels can be freed.
-        past = [self.geometry.past_targets(chunk.inputs()).copy() for chunk in windows.chunks()]
         forecasts = [network(self.encode(chunk)) for chunk in windows.chunks()]
-        return Outcomes(np.concatenate(past), np.concatenate(forecasts), windows.labels())
+        return Outcomes(windows.past_targets(), np.concatenate(forecasts), windows.labels())

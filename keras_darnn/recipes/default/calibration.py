@@ -17,6 +17,7 @@ from keras_darnn.recipes.default.evidence import (
     useful_shares,
 )
 from keras_darnn.recipes.default.network import DECILES, MEDIAN
+from keras_darnn.recipes.losses import pinball
 
 _EXPECTED_SHARE = 0.8  # of the network's median, given plenty of data
 # A spread is easier to learn than a median: this many independent origins earn half the trust.
@@ -110,7 +111,7 @@ def _best_factor(quantile: float, errors: np.ndarray, shape: np.ndarray, evidenc
     losses = np.zeros(len(_LOG_FACTORS))
     for each in (quantile, 1 - quantile):
         misses = errors - np.exp(_LOG_FACTORS)[:, None] * _distance(shape, each)
-        losses += np.maximum(each * misses, (each - 1) * misses).mean(axis=1)
+        losses += pinball(misses, each).mean(axis=1)
     prior = np.log(_EXPECTED_FACTOR)
     doubt = np.where(prior > _LOG_FACTORS, _DOUBT_BELOW, _DOUBT_ABOVE)
     return np.exp(most_plausible(_LOG_FACTORS, losses, evidence, prior, doubt))
