@@ -21,6 +21,12 @@ def infer_bounds(labels: np.ndarray) -> Bounds:
     return (0.0 if is_non_negative else None), None
 
 
+def count_outside(labels: np.ndarray, bounds: Sequence[Bounds]) -> np.ndarray:
+    """For each target, how many of its `labels (rows, targets)` break its bounds."""
+    lowest, highest = limits(bounds)
+    return np.asarray(np.sum((labels < lowest) | (labels > highest), axis=0))
+
+
 def clip(forecast: Any, bounds: Sequence[Bounds], xp: Any) -> Any:
     """`forecast` is `(..., windows, horizon, targets)`, and each target has its `bounds`."""
     lowest, highest = (xp.array(x, forecast.dtype) for x in limits(bounds))

@@ -1,5 +1,6 @@
 """Telling the user, once, what was filled in or left out."""
 
+import inspect
 import warnings
 from collections.abc import Hashable
 
@@ -25,14 +26,27 @@ class Notes:
             detail.append(f"'{subject}'")
         if count is not None:
             detail.append(f"×{count}")
-        self._pending.setdefault(action, []).append(" ".join(detail))
+        details = self._pending.setdefault(action, [])
+        if detail:
+            details.append(" ".join(detail))
 
     def tell(self) -> None:
         """Warn of all that was noted since the last call."""
-        remarks = [f"{action} ({shorten(details)})" for action, details in self._pending.items()]
+        remarks = [
+            f"{action} ({shorten(details)})" if details else action
+            for action, details in self._pending.items()
+        ]
         self._pending = {}
         if remarks:
-            warnings.warn(f"Forecaster {'; '.join(remarks)}.", DataWarning, stacklevel=3)
+            warn(f"Forecaster {'; '.join(remarks)}.")
+
+
+def warn(message: str) -> None:
+    """Point at the user's line, however deep in this package the call comes from."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").startswith("keras_darnn."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, DataWarning, stacklevel=level)
 
 
 def shorten(items: list[str], most: int = 8) -> str:

@@ -12,6 +12,8 @@ from keras_darnn.data.table import Table
 
 # Series whose spreads in a driver differ by more than this each get their own scale for it.
 _SPREAD_RATIO = 4
+# A mean so many standard deviations above zero marks an amount, whose moves grow with its size.
+_SPREADS_ABOVE_ZERO = 1.5
 
 
 @dataclass(frozen=True)
@@ -29,10 +31,13 @@ class Scaling:
     per_series: np.ndarray  # (channels,)
 
     @classmethod
-    def fit(cls, table: Table, is_seen: np.ndarray, is_training: np.ndarray) -> Self:
+    def fit(
+        cls, table: Table, is_seen: np.ndarray, is_training: np.ndarray, in_proportion: bool
+    ) -> Self:
         """Learn from the seen rows, but scale a target by its training rows if it has any.
 
-        A mean that included a series' held-out labels would hint at where they lie.
+        A mean that included a series' held-out labels would hint at where they lie. With
+        `in_proportion`, a target that never moved borrows a spread that suits its size.
         """
         series = table.series[is_seen]
         trained_series = np.unique(series)
@@ -45,7 +50,8 @@ class Scaling:
                 values = in_training.where(
                     in_training.groupby(series).transform("count") > 0, values
                 )
-            channels.append(_fit_channel(values, series, is_target=channel < n_targets))
+            is_target = channel < n_targets
+            channels.append(_fit_channel(values, series, is_target, in_proportion and is_target))
         return cls(
             series=[str(name) for name in table.series_names[trained_series]],
             mean=np.transpose([channel.mean for channel in channels]),
@@ -53,11 +59,12 @@ class Scaling:
             per_series=np.array([channel.per_series for channel in channels]),
         )
 
-    def for_table(self, table: Table, notes: Notes) -> Self:
+    def for_table(self, table: Table, notes: Notes, in_proportion: bool) -> Self:
         """The scaling of `table`'s series, in its order.
 
         A series unseen in training is centred on its first row, which precedes every forecast,
         and borrows the gains of the training series whose first target has the nearest mean.
+        With `in_proportion`, those of its targets are adjusted to its size.
         """
         names = [str(name) for name in table.series_names]
         positions = pd.Index(self.series).get_indexer(pd.Index(names))
@@ -72,6 +79,10 @@ class Scaling:
             has_own_centre = self.per_series & ~np.isnan(centre)
             mean[unseen] = np.where(has_own_centre, centre, self.mean[nearest])
             gain[unseen] = self.gain[nearest]
+            if in_proportion:
+                targets = slice(table.labels.shape[1])
+                sizes = _size_ratio(mean[unseen], self.mean[nearest], self.gain[nearest])
+                gain[unseen, targets] /= sizes[targets]
             notes.add("scaled series unseen in training like the nearest one seen", names[unseen])
         return type(self)(names, mean, gain, self.per_series)
 
@@ -88,13 +99,30 @@ class Scaling:
         return levels
 
 
+def _spreads_by_size(means: np.ndarray, spreads: np.ndarray) -> np.ndarray:
+    """Fill the missing spreads from the series that lie nearest in level."""
+    is_known = ~np.isnan(spreads)
+    order = np.flatnonzero(is_known)[np.argsort(means[is_known])]
+    nearby = np.interp(means, means[order], spreads[order])
+    nearest_means = np.clip(means, means[order[0]], means[order[-1]])
+    return np.where(is_known, spreads, nearby * _size_ratio(means, nearest_means, 1 / nearby))
+
+
+def _size_ratio(own_mean: np.ndarray, mean: np.ndarray, gain: np.ndarray) -> np.ndarray:
+    """How many times larger a series is than another, and 1 where their means do not tell."""
+    is_amount = (own_mean > 0) & (mean * gain > _SPREADS_ABOVE_ZERO)
+    return np.divide(own_mean, mean, out=np.ones_like(mean), where=is_amount)
+
+
 class _ChannelScaling(NamedTuple):
     mean: np.ndarray  # (series,)
     gain: np.ndarray  # (series,)
     per_series: bool
 
 
-def _fit_channel(values: pd.Series, series: np.ndarray, is_target: bool) -> _ChannelScaling:
+def _fit_channel(
+    values: pd.Series, series: np.ndarray, is_target: bool, in_proportion: bool
+) -> _ChannelScaling:
     """Scale one channel, given its training values and the series that each belongs to."""
     by_series = values.groupby(series)
     # Rounding can give a constant series a tiny spread, so the extremes tell whether it varies.
@@ -108,6 +136,8 @@ def _fit_channel(values: pd.Series, series: np.ndarray, is_target: bool) -> _Cha
     if is_target or spreads_differ:
         # A series with no mean or no spread of its own borrows them from the others.
         means = by_series.mean().fillna(values.mean()).to_numpy()
+        if in_proportion and len(known_spreads):
+            spreads = _spreads_by_size(means, spreads)
         usual_spread = float(np.median(known_spreads)) if len(known_spreads) else 1
         gains = 1 / np.nan_to_num(spreads, nan=usual_spread)
         return _ChannelScaling(means, gains, per_series=True)

@@ -7,7 +7,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from keras_darnn.data.bounds import Bounds, clip, clip_unless_disproved, infer_bounds
+from keras_darnn.data.bounds import Bounds, clip, clip_unless_disproved, count_outside, infer_bounds
 from keras_darnn.data.calendar import calendar_fields
 from keras_darnn.data.clock import Clock
 from keras_darnn.data.columns import Column, Role, infer_columns, resolve_roles
@@ -89,12 +89,15 @@ class Schema:
         table = build_table(rows, columns, clock, request.max_gap, notes)
         is_seen = table.position < n_seen_rows[table.series]
         is_training = table.position < n_training_rows[table.series]
-        scaling = Scaling.fit(table, is_seen, is_training)
+        scaling = Scaling.fit(table, is_seen, is_training, in_proportion=not request.whole_windows)
         bounds = [request.bounds or (None, None)] * len(request.targets)
         schema = cls(request, columns, clock, scaling, bounds, request.window)
         for name, gain in zip(schema.channel_columns, schema.scaling.gain[0], strict=True):
             if gain == 0:
                 notes.add("left out columns that are constant in the training rows", name)
+        for name, count in zip(request.targets, count_outside(table.labels, bounds), strict=True):
+            if count:
+                notes.add("will keep to `bounds`, though the frame does not", name, count)
 
         if request.whole_windows:
             windows = schema._within_table(schema.windows(table, notes))
@@ -164,7 +167,7 @@ class Schema:
 
     def describe(self) -> str:
         """One line on what a forecast reads."""
-        parts = [f"{self.lookback} rows"]
+        parts = [f"up to {self.lookback} rows"]
         if self.seasons:
             parts.append(f"seasons of {', '.join(map(str, self.seasons))} steps")
         return f"Each forecast reads {'; '.join([*parts, *self.calendar])}"
@@ -202,7 +205,7 @@ class Schema:
                 notes.add(f"left out the windows across {gaps}", count=n_gaps)
             else:
                 notes.add(f"read {gaps} as missing values", count=n_gaps)
-        scaling = self.scaling.for_table(table, notes)
+        scaling = self.scaling.for_table(table, notes, in_proportion=not self.request.whole_windows)
         reach = max(self.lookback, self.naive_season) + self.request.horizon
         timeline = Timeline(table, scaling.standardize(table), self.geometry, reach)
         last_labels = last_of_each(table.series, table.observed)

@@ -48,9 +48,22 @@ def check_learning_rate(rate: Any) -> Any:
     return rate
 
 
+def check_lookback(lookback: Any, window: int) -> int | None:
+    if lookback is None:
+        return None
+    if check_size("lookback", lookback) < window:
+        raise ValueError(f"`lookback` must be at least `window`, {window}. Received: {lookback}")
+    return int(lookback)
+
+
 def check_seasons(seasons: Any, lookback: int | None) -> tuple[int, ...] | None:
     if seasons is None:
         return None
+    if isinstance(seasons, bool):
+        raise ValueError(
+            "`seasons` must be lengths in steps, [] for none, or None to have them found. "
+            f"Received: {seasons}"
+        )
     lengths = tuple(sorted({check_size("seasons", each, minimum=2) for each in as_tuple(seasons)}))
     if lookback is not None and max(lengths, default=0) > lookback:
         raise ValueError(

@@ -1,7 +1,6 @@
 """Writing a forecaster for another runtime, and making the inputs that it takes there."""
 
 import os
-import warnings
 from typing import Any
 
 import keras
@@ -10,7 +9,7 @@ import numpy as np
 from keras_darnn._extras import require
 from keras_darnn._validation import check_choice
 from keras_darnn.data.geometry import Geometry
-from keras_darnn.data.notes import DataWarning
+from keras_darnn.data.notes import warn
 from keras_darnn.data.windows import Windows
 from keras_darnn.forecasting.fitted import Fitted
 from keras_darnn.forecasting.serving import EndToEnd
@@ -38,12 +37,10 @@ def export(
     )
     if geometry.reads_beyond_window and not full_history:
         calendar = " and the calendar" if geometry.calendar else ""
-        warnings.warn(
+        warn(
             f"The forecaster reads {geometry.lookback} rows{calendar}, and this export only the "
             f"last {geometry.window} rows, so it will be less accurate than `predict`. Pass "
-            "`full_history=True` to export the same model.",
-            DataWarning,
-            stacklevel=3,
+            "`full_history=True` to export the same model."
         )
 
     shapes = _input_shapes(geometry, full_history)

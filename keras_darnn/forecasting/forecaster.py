@@ -24,6 +24,7 @@ from keras_darnn.forecasting.arguments import (
     check_calendar,
     check_holidays,
     check_learning_rate,
+    check_lookback,
     check_quantiles,
     check_seasons,
     check_targets,
@@ -120,7 +121,7 @@ class Forecaster:
         self.learning_rate = check_learning_rate(learning_rate)
         self.max_gap = check_size("max_gap", max_gap, minimum=0)
         self.layer_options = dict(layer_options or {})
-        self.lookback = None if lookback is None else check_size("lookback", lookback, self.window)
+        self.lookback = check_lookback(lookback, self.window)
         self.seasons = check_seasons(seasons, self.lookback)
         self.calendar = check_calendar(calendar)
         self.holidays = check_holidays(holidays)
@@ -240,6 +241,8 @@ class Forecaster:
 
     def explain(self, frame: pd.DataFrame, start: Any = 0) -> Explanation:
         """Explain the forecasts of `backtest(frame, start)`."""
+        if not self.history:
+            self._notes.add("has an untrained network, whose attention means nothing")
         windows = self._read(frame)
         return explain(self._fitted, scores.require_labels(starting_at(windows, start)), windows)
 

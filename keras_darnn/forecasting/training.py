@@ -208,9 +208,7 @@ class TrainingRun:
         startup = _STARTUP_OVER_FORECAST * (self.progress.elapsed - before)
         if startup + self._seconds_to_build < self.progress.remaining:
             return True
-        self.notes.add(
-            "had no time to train its network", f"time_limit={self.progress.time_limit:g}"
-        )
+        self.notes.add(f"had no time to train its network in {self.progress.time_limit:g} s")
         return False
 
     def _even_batch_size(self, wanted: int) -> int:

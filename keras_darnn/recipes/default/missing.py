@@ -33,7 +33,7 @@ def mean(parts: list[Any], xp: Any, decay: float = 1.0) -> Any:
     stacked = xp.stack(parts)
     weights = (decay ** np.arange(len(parts))).reshape(-1, *[1] * len(parts[0].shape))
     total = xp.sum(or_zero(stacked, xp) * weights, axis=0)
-    return ratio(total, xp.sum(_ones_where_present(stacked, xp) * weights, axis=0), xp)
+    return ratio(total, xp.sum(ones_where_present(stacked, xp) * weights, axis=0), xp)
 
 
 def trimmed_mean(parts: list[Any], xp: Any) -> Any:
@@ -43,8 +43,18 @@ def trimmed_mean(parts: list[Any], xp: Any) -> Any:
     largest = xp.max(or_else(stacked, zeros - _BEYOND_ANY_LEVEL, xp), axis=0)
     smallest = xp.min(or_else(stacked, zeros + _BEYOND_ANY_LEVEL, xp), axis=0)
     total = xp.sum(or_else(stacked, zeros, xp), axis=0) - largest - smallest
-    return ratio(total, xp.sum(_ones_where_present(stacked, xp), axis=0) - 2, xp)
+    return ratio(total, xp.sum(ones_where_present(stacked, xp), axis=0) - 2, xp)
 
 
-def _ones_where_present(x: Any, xp: Any) -> Any:
+def median(values: Any, xp: Any) -> Any:
+    """That of those along the last axis that are present, or NaN if none is."""
+    ordered = xp.sort(or_else(values, xp.zeros_like(values) + _BEYOND_ANY_LEVEL, xp), axis=-1)
+    count = xp.sum(ones_where_present(values, xp), axis=-1)
+    from_middle = xp.abs((count[..., None] - 1) / 2 - np.arange(float(values.shape[-1])))
+    # One for the middle value, or a half for each of two.
+    weights = xp.maximum(1 - from_middle, xp.zeros_like(values))
+    return ratio(xp.sum(ordered * weights, axis=-1) * count, count, xp)
+
+
+def ones_where_present(x: Any, xp: Any) -> Any:
     return xp.where(is_missing(x, xp), xp.zeros_like(x), xp.ones_like(x))

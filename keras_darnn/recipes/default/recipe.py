@@ -169,8 +169,8 @@ def _note_scarce_data(
         effects.append("widened its quantiles")
     if scarce and effects:
         step = knots(held_out.windows.geometry.horizon)[min(scarce)]
-        action = f"has little data to check itself on, so it {' and '.join(effects)}"
-        notes.add(action, f"from step {step}")
+        steps = "its forecasts" if step == 1 else f"forecasts {step} or more steps ahead"
+        notes.add(f"has little data to check {steps} on, so it {' and '.join(effects)}")
 
 
 def _first_steps(geometry: Geometry) -> np.ndarray:
