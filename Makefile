@@ -21,9 +21,9 @@ test: export XLA_FLAGS = --xla_backend_optimization_level=0
 test: $(VENV)/.dev
 	$(BIN)/python -m pytest -n 2 --dist worksteal
 
-# Clean installs, several devices or processes, other backends and the examples.
+# Clean installs, several devices or processes, other backends, long fits and the examples.
 test-slow: $(VENV)/.slow
-	$(BIN)/python -m pytest -m slow
+	$(BIN)/python -m pytest -m slow -n 2 --dist worksteal
 
 test-colab:
 	$(MAKE) test PYTHON=$(COLAB_PYTHON) VENV=.venv-colab PINS="$(COLAB)"

@@ -63,6 +63,7 @@ def test_no_module_uses_anothers_private_names():
         assert {name for name in used - defined if is_private(name)} == set(), path
 
 
+@pytest.mark.slow
 def test_a_layer_needs_no_extra_and_a_missing_extra_is_one_line():
     code = """
     import os, sys

@@ -93,6 +93,7 @@ def test_flat_labels_are_not_broadcast(horizon):
     )
 
 
+@pytest.mark.slow
 def test_arrays_tf_data_and_xla_train_alike_with_a_ragged_last_batch():
     (drivers, history), y = data()
     dataset = tf.data.Dataset.from_tensor_slices(
@@ -128,6 +129,7 @@ def test_progress_is_not_counted_past_the_epoch(capsys):
     assert max(map(int, re.findall(r"(\d+)/20", capsys.readouterr().out))) == 20
 
 
+@pytest.mark.slow
 def test_compiled_layers_train_and_predict_alike_and_lose_no_step():
     model, refusing, (x, y) = small(use_xla=True), small(use_xla=True), data(40)
     refusing.stay_uncompiled()

@@ -58,6 +58,7 @@ def test_every_window_is_scored_on_the_same_rows_even_after_a_gap():
     assert rows[0] == rows[1] == [*range(550, 600), *range(650, 700)]
 
 
+@pytest.mark.slow
 def test_a_trial_leaves_no_graph_or_compiled_code_behind():
     def graphs():
         keras.backend.clear_session()
@@ -114,6 +115,7 @@ def test_random_search_resumes_after_an_interruption(tmp_path):
     assert_best_reproduces_its_score(resumed)
 
 
+@pytest.mark.slow
 def test_hyperband_goes_past_its_first_round(tmp_path):
     # With the paper's recipe, a score depends wholly on the weights that are handed on.
     model = hypermodel(recipe="paper", window=3, dropout=0.0)
@@ -130,6 +132,7 @@ def test_hyperband_goes_past_its_first_round(tmp_path):
     assert_best_reproduces_its_score(tuner)
 
 
+@pytest.mark.slow
 def test_bayesian_optimization(tmp_path):
     tuner = keras_tuner.BayesianOptimization(
         hypermodel(horizon=2),

@@ -102,6 +102,7 @@ def test_evaluate_and_explain(command, folder):
     assert all((folder / name).read_bytes().startswith(b"\x89PNG") for name in ("f.png", "e.png"))
 
 
+@pytest.mark.slow
 def test_tune(command):
     code, out, _ = command(
         "tune data.csv --target visits --out tuned.keras --max-trials 1 "
@@ -136,6 +137,7 @@ def test_a_mistake_is_one_line_and_changes_no_file(command, folder, line, messag
     assert {path: path.read_bytes() for path in folder.iterdir()} == before
 
 
+@pytest.mark.slow
 def test_the_script_opens_a_model_though_it_skips_the_packages_imports(folder, script):
     result = run_python(script(), "predict", "model.keras", "data.csv", cwd=folder)
     assert result.stdout.startswith("time,step,target,forecast\n")

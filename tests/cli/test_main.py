@@ -8,6 +8,7 @@ def test_help_does_not_wait_for_keras(script, name):
     assert "--quantiles" in run_python(script(name, forbid), "train", "--help").stdout
 
 
+@pytest.mark.slow
 def test_a_users_script_of_the_same_name_gets_the_whole_package(tmp_path):
     path = tmp_path / "keras-darnn.py"
     path.write_text("import keras_darnn; print(keras_darnn.Forecaster.__name__)")

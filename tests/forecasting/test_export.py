@@ -65,6 +65,7 @@ def test_with_its_full_history_an_export_equals_predict(
     assert_close(run(tmp_path / name, inputs), np.array(expected)[..., None], 1e-3)
 
 
+@pytest.mark.slow
 def test_a_plain_export_takes_the_window_alone_and_says_so(tmp_path):
     frame = shop(120)
     forecaster = Forecaster(
@@ -96,6 +97,7 @@ def test_one_series_of_several_in_float64(tmp_path):
     assert output.item() == pytest.approx(forecaster.predict(frame)["forecast"][0], abs=1e-4)
 
 
+@pytest.mark.slow
 def test_two_large_targets_in_float64_with_nothing_known(tmp_path):
     frame = shop(80)[["sales", "visits"]] + 1e9
     forecaster = Forecaster(["sales", "visits"], window=1, horizon=3, units=2, quantiles=[0.9])

@@ -192,6 +192,7 @@ def test_the_paper_recipe_is_the_bare_model_on_standardized_levels():
     assert forecast == pytest.approx(expected * deviation["sales"] + mean["sales"], abs=1e-5)
 
 
+@pytest.mark.slow
 def test_a_seed_repeats_the_fit_and_the_best_epoch_is_kept(capsys):
     seen = []
 
@@ -230,6 +231,7 @@ def test_a_diverged_fit_raises_and_leaves_no_model():
         {"units": (1, 2, 3)},
         {"learning_rate": -1},
         {"seasons": [1]},
+        {"seasons": False},
         {"lookback": 5},
         {"lookback": 20, "seasons": 24},
         {"calendar": "hour"},

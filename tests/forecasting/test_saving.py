@@ -16,6 +16,7 @@ def saved(shop_forecaster, tmp_path):
     return tmp_path / "model.keras"
 
 
+@pytest.mark.slow
 def test_a_fresh_process_forecasts_identically(shop_forecaster, saved):
     code = """
     from support import shop

@@ -77,6 +77,7 @@ def test_config_holds_every_argument(kind):
 
 
 @pytest.mark.filterwarnings("ignore:`build")
+@pytest.mark.slow
 def test_every_host_reloads_in_a_fresh_process(tmp_path):
     x, namespace = sample()[0], {}
     exec(SUBCLASSED_HOST, namespace)
@@ -162,7 +163,13 @@ def test_dropout_changes_between_calls_and_only_in_training(kind, rate):
     assert_close(layer(x), built(kind(M), x)(x), 0)
 
 
-@pytest.mark.parametrize("policy", ["mixed_float16", "mixed_bfloat16", "float64"])
+@pytest.mark.parametrize(
+    "policy",
+    [
+        "mixed_float16",
+        *(pytest.param(x, marks=pytest.mark.slow) for x in ("mixed_bfloat16", "float64")),
+    ],
+)
 def test_dtype_policies_train_with_masks_and_dropout(policy):
     x = normal(8, T, N)
     x[0], x[1, :2] = 0, 0
