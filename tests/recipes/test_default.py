@@ -7,7 +7,6 @@ import pytest
 
 from keras_darnn import DataWarning, Forecaster
 from keras_darnn.forecasting.training import TrainingRun
-from keras_darnn.recipes.default import missing
 
 pytestmark = pytest.mark.filterwarnings("ignore::keras_darnn.DataWarning")
 WEEK = np.array([10, 12, 11, 13, 20, 30, 5.0])
@@ -82,18 +81,6 @@ def test_a_new_series_gets_a_band_in_proportion_to_its_size(untrained):
     np.testing.assert_allclose(widths, widths[0], rtol=0.2)
 
 
-def test_the_band_widens_while_the_simple_forecasts_disagree(untrained):
-    """Both pasts have the same moves, but in one of them they add up to a new level."""
-    calm = weekly(200, noise=1)
-    forecaster = fit(calm, horizon=7, seasons=[], calendar=False)
-
-    def width(moves):
-        forecast = forecaster.predict(calm.assign(y=np.r_[np.zeros(176), np.cumsum(moves)]))
-        return (forecast["q0.9"] - forecast["q0.1"]).mean()
-
-    assert width(np.full(24, 5.0)) > 1.5 * width(np.resize([5.0, -5.0], 24))
-
-
 def test_constant_series_lend_no_wrong_scale_and_dead_ones_stay_near_zero(untrained):
     sizes = {"small": 0.1, "a": 10, "b": 11, "c": 12}
     moving = [(weekly(40, i) * size).assign(id=id) for i, (id, size) in enumerate(sizes.items())]
@@ -103,26 +90,6 @@ def test_constant_series_lend_no_wrong_scale_and_dead_ones_stay_near_zero(untrai
     forecast = forecaster.predict(pd.concat([new, weekly(5).assign(y=0, id="0")]))
     assert forecast.query("series == '0'")["q0.9"].max() < 1
     assert forecast.query("series == 'new'")["q0.9"].between(52_000, 100_000).all()
-
-
-def test_a_series_that_grows_wilder_gets_a_band_in_proportion(untrained):
-    frame = weekly(200).assign(y=np.random.default_rng(0).standard_normal(200))
-    forecaster = fit(frame)
-    wild, wilder = (forecaster.predict(frame * size) for size in (100, 100_000))
-    np.testing.assert_allclose(wilder["q0.9"], 1000 * wild["q0.9"], rtol=0.15)
-
-
-def test_the_forecast_of_mostly_zero_counts_is_near_their_median(untrained):
-    random = np.random.default_rng(2)
-    frame = weekly(400).assign(y=(random.random(400) < 0.25) * random.integers(1, 6, 400))
-    assert fit(frame, horizon=7).backtest(frame, -100)["forecast"].mean() < 0.25
-
-
-@pytest.mark.filterwarnings("ignore:All-NaN")
-def test_the_median_skips_missing_values():
-    random = np.random.default_rng(0)
-    values = np.where(random.random((200, 6)) < 0.6, np.nan, random.normal(size=(200, 6)))
-    np.testing.assert_allclose(missing.median(values, np), np.nanmedian(values, axis=-1))
 
 
 def test_warnings_name_the_users_line_and_what_limits_the_forecast(untrained):

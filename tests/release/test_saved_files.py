@@ -1,4 +1,4 @@
-"""The files in `saved/`, written by 530a5a5, stand for users' own. Never make them again.
+"""The files in `saved/` stand for users' own. Never make them again. 530a5a5 wrote version 1.
 
 Write new ones under the oldest Keras that is supported, which cannot read a newer one's files.
 """
@@ -39,6 +39,14 @@ def test_files_of_format_1_still_give_their_forecasts(recipe):
     frame = pd.read_csv(SAVED / "frame.csv")
     forecast = Forecaster.load(SAVED / f"v1-{recipe}.keras").backtest(frame, -3)
     expected = pd.read_csv(SAVED / f"v1-{recipe}.csv")
+    numbers = ["forecast", "q0.1", "q0.9"]
+    np.testing.assert_allclose(forecast[numbers], expected[numbers], atol=1e-4)
+
+
+def test_a_file_of_format_2_still_gives_its_forecasts():
+    frame = pd.read_csv(SAVED / "frame.csv")
+    forecast = Forecaster.load(SAVED / "v2-default.keras").backtest(frame, -3)
+    expected = pd.read_csv(SAVED / "v2-default.csv")
     numbers = ["forecast", "q0.1", "q0.9"]
     np.testing.assert_allclose(forecast[numbers], expected[numbers], atol=1e-4)
 

@@ -9,16 +9,10 @@ from keras_darnn._progress import Progress
 from keras_darnn.data.geometry import Geometry
 from keras_darnn.data.history import History
 from keras_darnn.data.windows import Windows
-from keras_darnn.recipes.default.combination import combine, fit_combination
+from keras_darnn.recipes.default.combination import combine, fit_combination, unread_share
 from keras_darnn.recipes.default.evidence import Sample, at_steps, knots, plenty, useful_shares
 from keras_darnn.recipes.default.near_term import NearTerm
-from keras_darnn.recipes.default.spread import (
-    fit_spread,
-    raised_to_fit,
-    signs_of_error,
-    unit_of,
-    unknown_spread,
-)
+from keras_darnn.recipes.default.spread import fit_spread, raised_to_fit, unit_of, unknown_spread
 from keras_darnn.recipes.default.survey import Survey, survey
 
 _SAMPLE_SIZE, _CHECK_SIZE = 6000, 300
@@ -32,7 +26,6 @@ class Estimate(NamedTuple):
 
     forecast: Any
     unit: Any  # the expected size of its error
-    signs_of_error: Any  # what `unit` follows from
     survey: Survey
     linear_change: Any  # (windows, targets): the linear path's first step
 
@@ -77,20 +70,25 @@ class Anchor:
         return replace(anchor, near_term=near_term)
 
     def estimate(self, history: History, steps: np.ndarray) -> Estimate:
-        xp, found = history.xp, survey(history, steps, self.usual_move)
-        seasonal, disagreement, unread = combine(history, found, steps, self.combination)
+        found = survey(history, steps, self.usual_move)
+        seasonal = combine(history, found, steps, self.combination)
         changes = self.near_term.changes(history)
         shares = at_steps(self.linear_shares, steps, history.geometry.horizon)
-        signs = signs_of_error(found.volatility, disagreement / self.usual_move, xp)
-        # However well earlier cycles foretell a series, one that has none errs by its own moves.
-        least = unread * (1 - shares) * xp.exp(found.volatility[:, -1:])
-        unit = xp.maximum(unit_of(history, signs, steps, self.spread), least) * self.usual_move
+        unit = unit_of(history, found.volatility, steps, self.spread) * self.usual_move
         # An outlier in any channel can throw the linear path off, so it may pull only as far as
         # it has earned: without limit once its share is whole.
         limit = unit * (_LARGEST_PULL / np.maximum(1 - shares, 0.001) ** 2)
         pull = self._pull(history, steps, seasonal, changes)
-        forecast = seasonal + xp.minimum(xp.maximum(pull, -limit), limit) * shares
-        return Estimate(forecast, unit, signs, found, changes[:, 0])
+        forecast = seasonal + history.xp.minimum(history.xp.maximum(pull, -limit), limit) * shares
+        return Estimate(forecast, unit, found, changes[:, 0])
+
+    def band_unit(self, history: History, steps: np.ndarray, estimate: Estimate) -> Any:
+        """The unit, or more: a series that lacks the earlier cycles errs by its own moves."""
+        xp, found = history.xp, estimate.survey
+        seasonal_share = 1 - at_steps(self.linear_shares, steps, history.geometry.horizon)
+        unread = unread_share(history, found, steps, self.combination) * seasonal_share
+        own_move = xp.exp(found.volatility[:, -1:]) * self.usual_move
+        return xp.maximum(estimate.unit, unread * own_move)
 
     def get_config(self) -> dict[str, Any]:
         return {
@@ -109,8 +107,7 @@ class Anchor:
         return cls(near_term=replace(near_term, solution=arrays.pop("linear_path")), **arrays)
 
     def _seasonal(self, history: History, steps: np.ndarray) -> Any:
-        found = survey(history, steps, self.usual_move)
-        return combine(history, found, steps, self.combination).forecast
+        return combine(history, survey(history, steps, self.usual_move), steps, self.combination)
 
     def _pull(self, history: History, steps: np.ndarray, seasonal: Any, changes: Any) -> Any:
         """The linear path's forecast less the seasonal one, and zero beyond its steps."""
@@ -125,7 +122,7 @@ class Anchor:
 
         def read(windows: Windows, steps: np.ndarray) -> tuple[np.ndarray, ...]:
             found = survey(windows, steps, self.usual_move)
-            seasonal = combine(windows, found, steps, self.combination).forecast
+            seasonal = combine(windows, found, steps, self.combination)
             pull = self._pull(windows, steps, seasonal, self.near_term.changes(windows))
             scale = np.exp(found.volatility[:, -1:])
             return (windows.labels(steps) - seasonal) / scale, pull / scale
@@ -139,7 +136,7 @@ class Anchor:
         def read(windows: Windows, steps: np.ndarray) -> tuple[np.ndarray, ...]:
             estimate = self.estimate(windows, steps)
             errors = (windows.labels(steps) - estimate.forecast) / self.usual_move
-            return errors, estimate.signs_of_error
+            return errors, estimate.survey.volatility
 
         return fit_spread(sample, *sample.gather(read))
 

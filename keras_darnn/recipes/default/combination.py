@@ -4,31 +4,23 @@ Its prior is their average, in which the more accurate count for more. The regre
 that, and adds the effects of the known channels, only as far as the labels prove it right.
 """
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from keras_darnn.data.history import History
 from keras_darnn.data.windows import Windows
+from keras_darnn.recipes.default import missing
 from keras_darnn.recipes.default.evidence import Sample, at_steps, knots
 from keras_darnn.recipes.default.survey import Survey, survey
 
 # In the prior, a forecast's weight is its error to the power of minus this.
-_ACCURACY_POWER = 8
+_ACCURACY_POWER = 5
 # The prior's standard deviation of a forecast's weight, and of all known channels' effects.
-_WEIGHT_DOUBT, _EFFECT_DOUBT = 0.06, 0.15
+_WEIGHT_DOUBT, _EFFECT_DOUBT = 0.05, 0.15
 _ROUNDS = 4  # of reweighted least squares, which approaches the least absolute error
 _LEAST_LABELS = 3
 _LEAST_ERROR = 1e-6
-_LEAST_WEIGHT = 1e-3  # so that forecasts count alike where no label could weigh them
-
-
-class Combined(NamedTuple):
-    """All are `(windows, steps, targets)`. The simple forecasts count by their weights."""
-
-    forecast: Any
-    disagreement: Any  # their mean distance from it
-    unread: Any  # the share of them that the history was too short or too gappy for
 
 
 def fit_combination(sample: Sample, usual_move: np.ndarray) -> np.ndarray:
@@ -40,7 +32,8 @@ def fit_combination(sample: Sample, usual_move: np.ndarray) -> np.ndarray:
         contrasts = np.concatenate([np.empty((*steps.shape, 0)), *found.contrasts], axis=-1)
         # Errors count relative to each window's moves, so that no turbulent spell rules the fit.
         scale = np.exp(found.volatility[:, -1:]) + np.zeros_like(found.centre)
-        return found.centre, found.forecasts, found.is_read, contrasts, scale
+        is_read = ~np.isnan(np.stack(np.broadcast_arrays(scale, *found.as_read)[1:], axis=-1))
+        return found.centre, found.forecasts, is_read, contrasts, scale
 
     centre, forecasts, is_read, contrasts, scale = sample.gather(read)
     n_forecasts, n_effects = forecasts.shape[-1], contrasts.shape[-1]
@@ -60,23 +53,26 @@ def fit_combination(sample: Sample, usual_move: np.ndarray) -> np.ndarray:
     return coefficients
 
 
-def combine(
-    history: History, found: Survey, steps: np.ndarray, coefficients: np.ndarray
-) -> Combined:
+def combine(history: History, found: Survey, steps: np.ndarray, coefficients: np.ndarray) -> Any:
+    """The seasonal forecast, `(windows, steps, targets)`."""
     xp, n_forecasts = history.xp, found.forecasts.shape[-1]
     by_step = at_steps(coefficients, steps, history.geometry.horizon)
-    weights, effects = by_step[..., :n_forecasts], by_step[..., n_forecasts:]
-    forecast = found.centre + xp.sum(found.forecasts * weights, axis=-1)
-    if found.contrasts:
-        contrasts = xp.concatenate(found.contrasts, axis=-1)[:, :, None]
-        forecast = forecast + xp.sum(contrasts * effects, axis=-1)
+    forecast = found.centre + xp.sum(found.forecasts * by_step[..., :n_forecasts], axis=-1)
+    if not found.contrasts:
+        return forecast
+    contrasts = xp.concatenate(found.contrasts, axis=-1)[:, :, None]
+    return forecast + xp.sum(contrasts * by_step[..., n_forecasts:], axis=-1)
 
-    shares = np.abs(weights) + _LEAST_WEIGHT
-    shares /= shares.sum(axis=-1, keepdims=True)
-    distances = xp.abs(found.forecasts + (found.centre - forecast)[..., None])
-    return Combined(
-        forecast, xp.sum(distances * shares, axis=-1), 1 - xp.sum(found.is_read * shares, axis=-1)
-    )
+
+def unread_share(
+    history: History, found: Survey, steps: np.ndarray, coefficients: np.ndarray
+) -> Any:
+    """The share of the weights on simple forecasts that the history was too short for."""
+    xp, zeros = history.xp, history.xp.zeros_like(found.centre)
+    by_step = at_steps(coefficients[..., : len(found.as_read)], steps, history.geometry.horizon)
+    shares = np.abs(by_step) / (np.abs(by_step).sum(axis=-1, keepdims=True) + _LEAST_ERROR)
+    as_read = xp.stack([forecast + zeros for forecast in found.as_read], axis=-1)
+    return xp.sum((1 - missing.ones_where_present(as_read, xp)) * shares, axis=-1)
 
 
 def _weights_by_accuracy(forecasts: np.ndarray, is_read: np.ndarray, y: np.ndarray) -> np.ndarray:

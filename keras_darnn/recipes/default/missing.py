@@ -46,15 +46,5 @@ def trimmed_mean(parts: list[Any], xp: Any) -> Any:
     return ratio(total, xp.sum(ones_where_present(stacked, xp), axis=0) - 2, xp)
 
 
-def median(values: Any, xp: Any) -> Any:
-    """That of those along the last axis that are present, or NaN if none is."""
-    ordered = xp.sort(or_else(values, xp.zeros_like(values) + _BEYOND_ANY_LEVEL, xp), axis=-1)
-    count = xp.sum(ones_where_present(values, xp), axis=-1)
-    from_middle = xp.abs((count[..., None] - 1) / 2 - np.arange(float(values.shape[-1])))
-    # One for the middle value, or a half for each of two.
-    weights = xp.maximum(1 - from_middle, xp.zeros_like(values))
-    return ratio(xp.sum(ordered * weights, axis=-1) * count, count, xp)
-
-
 def ones_where_present(x: Any, xp: Any) -> Any:
     return xp.where(is_missing(x, xp), xp.zeros_like(x), xp.ones_like(x))

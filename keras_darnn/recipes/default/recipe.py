@@ -87,8 +87,10 @@ class DefaultRecipe:
         xp, steps = history.xp, self.geometry.all_steps
         estimate, inputs = self._read(history, steps)
         deciles = xp.mean(network(inputs), axis=3)
-        outputs = self.calibration.apply(deciles, steps, self.geometry.horizon, xp)
-        return [estimate.forecast + estimate.unit * output for output in outputs]
+        median, *quantiles = self.calibration.apply(deciles, steps, self.geometry.horizon, xp)
+        forecast = estimate.forecast + estimate.unit * median
+        band_unit = self.anchor.band_unit(history, steps, estimate)
+        return [forecast, *(forecast + band_unit * (each - median) for each in quantiles)]
 
     def baselines(self, history: History, network: Network) -> dict[str, Any]:
         return {"linear": self.anchor.estimate(history, self.geometry.all_steps).forecast}

@@ -1,8 +1,7 @@
 """How large the anchor's error is likely to be, in usual moves.
 
-Its log is linear in two kinds of sign, with slopes that are fitted: how far the simple forecasts
-disagree, as they do after a change of level, and the recent moves over each span. A calm spell
-then narrows the forecast only on data where calm spells last.
+Its log is linear in the log of the recent moves over each span, with slopes that are fitted. A
+calm spell then narrows the forecast only on data where calm spells last.
 """
 
 from typing import Any
@@ -14,9 +13,8 @@ from keras_darnn.data.history import History
 from keras_darnn.recipes.default.evidence import Sample, at_steps, knots
 from keras_darnn.recipes.default.survey import spans_of
 
-# The prior gives the disagreement and the longest span this slope. It weighs as so many forecasts.
+# The prior gives the longest span this slope, and weighs as much as so many forecasts.
 _EXPECTED_SLOPE, _PRIOR_WEIGHT = 0.7, 5
-_FAMILIAR_MOVES = 3  # in usual moves
 _LEAST_GROWTH, _RANDOM_WALK = 0.1, 0.5  # powers of the step by which an error grows
 _ROUNDS = 6
 _LARGEST_SURPRISE = 8  # in expected errors; a larger one counts as this
@@ -26,31 +24,15 @@ _LARGEST_QUARTILE = 4
 _LEAST_ERROR = 1e-7
 
 
-def signs_of_error(volatility: Any, disagreement: Any, xp: Any) -> Any:
-    """The logs of the disagreement, of the excess and of each span's moves, on a new last axis.
-
-    `disagreement` is `(windows, steps, targets)`, in usual moves. The *excess* is how far the
-    longest span's moves lie beyond the familiar. It is taken out of all spans, so that a series of
-    another size gets a spread in proportion, whatever the other slopes are.
-    """
-    longest = volatility[:, -1:]
-    relative = xp.log(1 + disagreement / xp.exp(longest))[..., None]
-    excess = xp.maximum(longest - float(np.log(_FAMILIAR_MOVES)), xp.zeros_like(longest))
-    by_span = xp.concatenate([excess, volatility - excess], axis=1)
-    moves = xp.transpose(by_span, (0, 2, 1))[:, None] + xp.zeros_like(relative)
-    return xp.concatenate([relative, moves], axis=-1)
-
-
 def unknown_spread(geometry: Geometry) -> np.ndarray:
-    """That of a random walk: `(knots, targets, signs + 1)`, the slopes and then the intercept."""
-    steps, shorter_spans = knots(geometry.horizon), spans_of(geometry)[:-1]
-    slopes = [_EXPECTED_SLOPE, 1, *np.zeros(len(shorter_spans)), _EXPECTED_SLOPE]
-    spread = np.empty((len(steps), geometry.targets, len(slopes) + 1))
-    spread[..., :-1], spread[..., -1] = slopes, _RANDOM_WALK * np.log(steps)[:, None]
+    """That of a random walk: `(knots, targets, spans + 1)`, the slopes and then the intercept."""
+    steps = knots(geometry.horizon)
+    spread = np.zeros((len(steps), geometry.targets, len(spans_of(geometry)) + 1))
+    spread[..., -2], spread[..., -1] = _EXPECTED_SLOPE, _RANDOM_WALK * np.log(steps)[:, None]
     return spread
 
 
-def fit_spread(sample: Sample, errors: np.ndarray, signs: np.ndarray) -> np.ndarray:
+def fit_spread(sample: Sample, errors: np.ndarray, volatility: np.ndarray) -> np.ndarray:
     unknown = unknown_spread(sample.windows.geometry)
     spread, log_steps = unknown.copy(), np.log(knots(sample.windows.geometry.horizon))
     for group in sample.groups():
@@ -58,7 +40,8 @@ def fit_spread(sample: Sample, errors: np.ndarray, signs: np.ndarray) -> np.ndar
             continue
         sizes = np.abs(group.of(errors)) + _LEAST_ERROR
         sizes = np.minimum(sizes, _OUTLIER * np.quantile(sizes, 0.95))
-        fitted = _regress(group.of(signs), sizes, unknown[0, 0, :-1], group.evidence)
+        x = volatility[group.where[0], :, group.target]
+        fitted = _regress(x, sizes, unknown[0, 0, :-1], group.evidence)
         spread[group.knot :, group.target] = fitted
         # Beyond the furthest label, the error goes on growing as it has so far.
         rise, run = fitted[-1] - spread[0, group.target, -1], log_steps[group.knot]
@@ -92,7 +75,8 @@ def _regress(x: np.ndarray, sizes: np.ndarray, prior: np.ndarray, evidence: floa
     return np.append(slopes, np.log(np.mean(sizes / np.exp(x @ slopes))))
 
 
-def unit_of(history: History, signs: Any, steps: np.ndarray, spread: np.ndarray) -> Any:
+def unit_of(history: History, volatility: Any, steps: np.ndarray, spread: np.ndarray) -> Any:
     """`(windows, steps, targets)`."""
     xp, by_step = history.xp, at_steps(spread, steps, history.geometry.horizon)
-    return xp.exp(xp.sum(signs * by_step[..., :-1], axis=-1) + by_step[..., -1])
+    by_target = xp.transpose(volatility, (0, 2, 1))[:, None]
+    return xp.exp(xp.sum(by_target * by_step[..., :-1], axis=-1) + by_step[..., -1])

@@ -16,7 +16,6 @@ _ORIGIN = np.zeros((1, 1), int)
 _SPAN_GROWTH = 3
 # The longest mean covers so many horizons, or so many cycles of the shortest season.
 _HORIZONS_IN_SPAN, _CYCLES_IN_SPAN = 8, 28
-_MEDIAN_SPANS = (9, 27)
 _CYCLE_DECAY = 0.8  # each cycle counts this much of the one after it
 # In a season this long, a row is also set against the surrounding part of its cycle.
 _LONG_SEASON, _PEAKS_PER_CYCLE = 36, 8
@@ -28,11 +27,11 @@ _USUAL_MOVES, _LEAST_MOVE = 2, 0.05
 
 
 class Survey(NamedTuple):
-    """Values are levels, unless said otherwise. Lists hold one array for each kind of reading."""
+    """All are levels but the last. Lists hold one array for each kind of reading."""
 
     centre: Any  # (windows, steps, targets): the mean of the simple forecasts
     forecasts: Any  # (windows, steps, targets, forecasts): each less `centre`
-    is_read: Any  # like `forecasts`: 1, or 0 where the history has none and another stands in
+    as_read: list[Any]  # those forecasts as they were read, with NaN where the history has none
     details: list[Any]  # like `centre`: single rows of earlier cycles, or NaN
     # The next two are (windows, steps, known), and empty lists if nothing is known.
     contrasts: list[Any]  # the known channels at the step, less their values at other rows
@@ -51,9 +50,9 @@ def survey(history: History, steps: np.ndarray, usual_move: np.ndarray) -> Surve
     last_value = geometry.last_targets(history.inputs(ahead=0))
     flat, fallback = _completed(list(levels.values()), last_value, xp)
     forecasts, as_read, details = [level + zeros for level in flat], list(levels.values()), []
-    for forecast in (*_recent_medians(history), *_trend_forecasts(history, steps, spans)):
-        forecasts.append(missing.or_else(forecast, fallback, xp) + zeros)
-        as_read.append(forecast)
+    for trend in _trend_forecasts(history, steps, spans):
+        forecasts.append(missing.or_else(trend, fallback, xp))
+        as_read.append(trend)
     for season in geometry.seasons:
         seasonal, rows = _seasonal_forecasts(history.for_season(season), steps, season, levels)
         as_read += seasonal
@@ -62,14 +61,13 @@ def survey(history: History, steps: np.ndarray, usual_move: np.ndarray) -> Surve
         details += rows
     stacked = xp.stack(forecasts, axis=-1)
     centre = xp.mean(stacked, axis=-1)
-    is_read = missing.ones_where_present(xp.stack([x + zeros for x in as_read], axis=-1), xp)
 
     total, count = history.total("moves", _ORIGIN, np.array([spans]))
     moves = (total / usual_move + _USUAL_MOVES) / (count + _USUAL_MOVES)
     contrasts, surroundings = _known_readings(history, steps) if geometry.known else ([], [])
     volatility = xp.log(moves + _LEAST_MOVE)
     return Survey(
-        centre, stacked - centre[..., None], is_read, details, contrasts, surroundings, volatility
+        centre, stacked - centre[..., None], as_read, details, contrasts, surroundings, volatility
     )
 
 
@@ -89,15 +87,6 @@ def _completed(forecasts: list[Any], fallback: Any, xp: Any) -> tuple[list[Any],
     """Put their mean, or else `fallback`, in place of the missing ones. Return that too."""
     usual = missing.or_else(missing.mean(forecasts, xp), fallback, xp)
     return [missing.or_else(forecast, usual, xp) for forecast in forecasts], usual
-
-
-def _recent_medians(history: History) -> list[Any]:
-    """Unlike means, they ignore outliers, and are zero for counts that are mostly zero."""
-    xp, medians = history.xp, []
-    for span in _MEDIAN_SPANS:
-        recent = history.at("targets", np.arange(1 - span, 1)[None])
-        medians.append(missing.median(xp.transpose(recent, (0, 2, 1)), xp)[:, None])
-    return medians
 
 
 def _trend_forecasts(history: History, steps: np.ndarray, spans: list[int]) -> list[Any]:
@@ -126,7 +115,6 @@ def _seasonal_forecasts(
         forecasts.append(missing.mean(cycles, xp, _CYCLE_DECAY))
     if len(cycles) > 2:
         forecasts.append(missing.trimmed_mean(cycles, xp))
-        forecasts.append(missing.median(xp.stack(cycles, axis=-1), xp))
 
     def moved_to_today(rows: list[Any], span: int) -> Any:
         """Today's level, plus how far those rows lay above the level that their cycle had."""
@@ -144,10 +132,6 @@ def _seasonal_forecasts(
     smoothed = _by_cycle(_level(history, offsets + width // 2, width))
     forecasts.append(moved_to_today(smoothed, spans[-1]))
     if season >= _LONG_SEASON:
-        # Smoothed more, a long season gives its slow swing without one cycle's accidents.
-        swing = _by_cycle(_level(history, offsets + width, 2 * width))
-        recent = [span for span in spans if span >= width][:2]
-        forecasts += [moved_to_today(swing, span) for span in recent]
         forecasts += _peaks_on_todays_level(history, offsets, cycles, season, levels)
     neighbours = [history.at("targets", offsets[..., 0] + side) for side in (-1, 1)]
     return forecasts, [*cycles[1:], *neighbours]
