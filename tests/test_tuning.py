@@ -155,6 +155,7 @@ def test_the_dtype_policy_outlives_the_tuners_clearing_of_the_session():
     assert model.build(keras_tuner.HyperParameters()).darnn.compute_dtype == "bfloat16"
 
 
+@pytest.mark.slow
 def test_the_layers_in_a_users_own_build(tmp_path):
     def build(hp):
         inputs = [keras.Input((4, 2)), keras.Input((3, 1))]

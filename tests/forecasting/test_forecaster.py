@@ -111,6 +111,7 @@ def test_quantiles_never_cross_and_follow_the_noise():
     assert width[3.0] > 4 * width[0.3]
 
 
+@pytest.mark.slow
 def test_the_network_learns_what_no_line_can_and_the_explanation_finds_it():
     random = np.random.default_rng(0)
     frame = pd.DataFrame(random.standard_normal((3000, 6))).add_prefix("x")
