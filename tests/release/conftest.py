@@ -4,8 +4,8 @@ from support import KERAS_VERSION
 # These open a file of Keras 3.13 with Keras's own `load_model`, and the file holds a `Dense`.
 NEED_THE_KERAS_THAT_SAVED_THEM = {
     "test_keras_opens_the_network_of_a_saved_forecaster[default]",
-    "test_keras_files_give_their_outputs_and_resume_training[sequential]",
-    "test_keras_files_give_their_outputs_and_resume_training[stages]",
+    "test_keras_files_give_their_outputs_and_resume_training[v1-sequential]",
+    "test_keras_files_give_their_outputs_and_resume_training[v1-stages]",
 }
 
 

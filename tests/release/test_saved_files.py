@@ -1,19 +1,22 @@
-"""The files in `saved/` stand for users' own. Never make them again. 530a5a5 wrote version 1.
+"""The files in `saved/` stand for users' own. Never make them again.
 
+530a5a5 wrote version 1, 11de65f version 2, and d43be45 version 3.
 Write new ones under the oldest Keras that is supported, which cannot read a newer one's files.
 """
 
+import shutil
 import zipfile
 from pathlib import Path
 
 import h5py
 import keras
+import keras_tuner
 import numpy as np
 import pandas as pd
 import pytest
 from support import assert_close
 
-from keras_darnn import Forecaster
+from keras_darnn import DARNNHyperModel, Forecaster
 
 SAVED = Path(__file__).parent / "saved"
 
@@ -59,15 +62,15 @@ def test_keras_opens_the_network_of_a_saved_forecaster(recipe):
 
 
 @pytest.mark.filterwarnings("error:Skipping variable loading")
-@pytest.mark.parametrize("name", ["darnn", "sequential", "stages"])
+@pytest.mark.parametrize("name", ["v1-darnn", "v1-sequential", "v1-stages", "v3-plus"])
 def test_keras_files_give_their_outputs_and_resume_training(name, tmp_path):
-    model = keras.saving.load_model(SAVED / f"v1-{name}.keras", safe_mode=True)
-    kept = np.load(SAVED / f"v1-{name}.npz")
+    model = keras.saving.load_model(SAVED / f"{name}.keras", safe_mode=True)
+    kept = np.load(SAVED / f"{name}.npz")
     x = [kept["x0"], kept["x1"]] if "x1" in kept else kept["x0"]
     assert_close(model(x), kept["output"])
 
     model.save(tmp_path / "again.keras")
-    assert weight_paths(tmp_path / "again.keras") == weight_paths(SAVED / f"v1-{name}.keras")
+    assert weight_paths(tmp_path / "again.keras") == weight_paths(SAVED / f"{name}.keras")
 
     # The next epoch comes out the same only if the optimizer's state was restored too.
     model.fit(x, kept["y"], batch_size=4, shuffle=False, verbose=0)
@@ -81,3 +84,57 @@ def test_a_file_of_format_3_keeps_its_calendar_and_its_forecasts():
     assert list(forecast["time"].dt.strftime("%d %H%z")) == ["04 06+0100", "04 07+0100"] * 2
     expected = pd.read_csv(SAVED / "v3-default.csv")
     np.testing.assert_allclose(forecast["forecast"], expected["forecast"], atol=1e-4)
+
+
+def test_a_frozen_part_of_darnn_plus_stays_frozen():
+    layer = keras.saving.load_model(SAVED / "v3-plus.keras").get_layer("plus")
+    assert [part.trainable for part in layer.parts()] == [True, True, False]
+
+
+# The arguments with which the search and the backup were begun.
+BEGUN_WITH = {"time": "when", "series": "store", "window": 3, "units": 2, "dropout": 0.1, "seed": 0}
+
+
+def begun_on():
+    """Without negative zeros, which versions of pandas hash differently."""
+    frame = pd.read_csv(SAVED / "frame.csv")
+    return frame.assign(price=frame["price"] + 0.0, visits=frame["visits"] + 0.0)
+
+
+def search(folder, trials):
+    hypermodel = DARNNHyperModel(begun_on(), "sales", **BEGUN_WITH)
+    tuner = keras_tuner.RandomSearch(hypermodel, max_trials=trials, directory=folder, seed=0)
+    tuner.search(epochs=2, verbose=0)
+    return hypermodel, tuner
+
+
+def fit_with_backup(folder, callback):
+    callbacks = [keras.callbacks.BackupAndRestore(str(folder)), callback]
+    frame = begun_on()
+    return Forecaster("sales", **BEGUN_WITH).fit(frame, epochs=4, verbose=0, callbacks=callbacks)
+
+
+def assert_forecasts(forecaster, name):
+    forecast = forecaster.backtest(begun_on(), -3)["forecast"]
+    np.testing.assert_allclose(forecast, pd.read_csv(SAVED / name)["forecast"], atol=1e-3)
+
+
+@pytest.mark.filterwarnings("ignore::keras_darnn.DataWarning")
+def test_a_search_folder_gives_its_winner_and_goes_on(tmp_path):
+    folder = shutil.copytree(SAVED / "v3-search", tmp_path / "search")
+    hypermodel, tuner = search(folder, trials=1)
+    (score,) = (trial.score for trial in tuner.oracle.trials.values())
+    assert_forecasts(hypermodel.best_forecaster(tuner), "v3-search.csv")
+    first, second = search(folder, trials=2)[1].oracle.trials.values()
+    assert first.score == score and second.status == "COMPLETED"
+
+
+@pytest.mark.filterwarnings("ignore::keras_darnn.DataWarning")
+def test_a_backup_resumes_after_its_second_epoch(tmp_path):
+    folder, begun = shutil.copytree(SAVED / "v3-backup", tmp_path / "backup"), []
+    watcher = keras.callbacks.LambdaCallback(on_epoch_begin=lambda epoch, _: begun.append(epoch))
+    forecaster = fit_with_backup(folder, watcher)
+    assert begun == [2, 3]
+    assert_forecasts(forecaster, "v3-backup.csv")
+    expected = pd.read_csv(SAVED / "v3-backup-history.csv")
+    np.testing.assert_allclose(forecaster.history["loss"], expected["loss"], rtol=1e-4)
