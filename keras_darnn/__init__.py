@@ -11,6 +11,7 @@ if not sys.argv or Path(sys.argv[0]).name not in ("keras-darnn", "keras-darnn.ex
 
     # isort: split
     from keras_darnn import datasets
+    from keras_darnn.data.arrays import forecast_window, make_windows
     from keras_darnn.data.notes import DataWarning
     from keras_darnn.forecasting.explanation import Explanation
     from keras_darnn.forecasting.forecaster import Forecaster
@@ -27,7 +28,7 @@ if not sys.argv or Path(sys.argv[0]).name not in ("keras-darnn", "keras-darnn.ex
         StepContext,
         TemporalAttention,
     )
-    from keras_darnn.model import DARNN, make_windows
+    from keras_darnn.model import DARNN
     from keras_darnn.reading import read_table
 
 if TYPE_CHECKING:
@@ -53,6 +54,7 @@ __all__ = [
     "StepContext",
     "TemporalAttention",
     "datasets",
+    "forecast_window",
     "make_windows",
     "read_table",
 ]

@@ -2,54 +2,19 @@
 
 import inspect
 import json
-import sys
 import tempfile
-import traceback
-import weakref
 import zipfile
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import keras
 
-_EXPORTERS = ("keras.src.export", "tensorflow.python.saved_model", "tensorflow.lite", "tf2onnx")
-
-
-def is_exporting() -> bool:
-    """Whether this call is being traced for a file that another runtime will read.
-
-    Such a runtime may have no XLA, and no custom gradient can be saved. Nothing tells a layer that
-    it is being exported, so this looks for an exporter among its callers. It can go once Keras
-    has a way to ask.
-    """
-    modules = [
-        frame.f_globals.get("__name__") for frame, _ in traceback.walk_stack(sys._getframe(1))
-    ]
-    return any(str(module).startswith(_EXPORTERS) for module in modules)
-
-
-def let_graph_own_gradient(operation: Any) -> None:
-    """Free a `tf.custom_gradient` along with its graph.
-
-    TensorFlow files each traced gradient function in a global registry, which keeps the graph,
-    and so every trial of a search, in memory. This can go once that registry holds them weakly.
-    """
-    # The registry is private. Should it change, only the memory is lost.
-    with suppress(ImportError, AttributeError, LookupError, TypeError, ValueError):
-        from tensorflow.python.framework.ops import _gradient_registry
-
-        entry = _gradient_registry._registry[operation.get_attr("_gradient_op_type").decode()]
-        graph = operation.graph
-        graph.darnn_gradients = [*getattr(graph, "darnn_gradients", ()), entry["type"]]
-        reference: Any = weakref.ref(entry["type"])
-        entry["type"] = lambda *arguments: reference()(*arguments)
-
 
 @keras.saving.register_keras_serializable(package="keras_darnn")
 def plain_silu(x: Any) -> Any:
-    """TensorFlow's own SiLU has a custom gradient, and so the fault of `let_graph_own_gradient`.
+    """TensorFlow's own SiLU has a custom gradient, which keeps each graph in memory for good.
 
     Saved files name this function, so it stays even when new networks no longer need it.
     """

@@ -1,17 +1,21 @@
 """The paper's model and its training set-up."""
 
+import warnings
 from collections.abc import Callable
 from typing import Any, Self
 
 import keras
 import numpy as np
 from keras import ops
-from numpy.typing import ArrayLike
 
 from keras_darnn._validation import check_size, resolve_history_steps
 from keras_darnn.layers import DARNNLayer
-from keras_darnn.layers.core.parts import describe_parts, restore_parts
-from keras_darnn.layers.core.tensors import Tensor, full_precision
+from keras_darnn.layers.parts import describe_parts, restore_parts
+from keras_darnn.layers.tensors import Tensor, full_precision
+
+# `compile` uses XLA from this many weights times steps, which two stages of 32 units reach at 10
+# steps. A smaller model would rather start at once than wait some seconds.
+_WORK_WORTH_COMPILING = 100_000
 
 
 def paper_optimizer(
@@ -29,6 +33,7 @@ class AttentionModel(keras.Model):
 
     # A method and not its model, which Keras would count among this model's layers.
     _predict_attention: Callable[..., Any] | None = None
+    _chose_xla = False  # whether `compile` turned `jit_compile` on by itself
 
     @property
     def darnn(self) -> DARNNLayer:
@@ -42,14 +47,83 @@ class AttentionModel(keras.Model):
         return alpha, beta
 
     def stay_uncompiled(self) -> None:
-        """Keep the layers from using XLA, as `use_xla=False` does. Call it before `fit`."""
-        self.darnn.use_xla = False
+        """Do without XLA, as if made with `use_xla=False`. Call it before `fit`."""
+        for layer in (self.darnn, self.darnn.encoder, self.darnn.decoder):
+            layer.use_xla = False
+        if self._chose_xla:
+            self.jit_compile = self._chose_xla = False
 
-    def compile(self, *args: Any, **kwargs: Any) -> None:
-        # Programs and saved files may say "auto", which leaves the choice to Keras.
-        if kwargs.get("steps_per_execution") == "auto":
-            del kwargs["steps_per_execution"]
-        super().compile(*args, **kwargs)
+    def compile(
+        self,
+        optimizer: Any = "rmsprop",
+        loss: Any = None,
+        loss_weights: Any = None,
+        metrics: Any = None,
+        weighted_metrics: Any = None,
+        run_eagerly: bool = False,
+        steps_per_execution: int | str = 1,
+        jit_compile: bool | str = "auto",
+        auto_scale_loss: bool = True,
+    ) -> None:
+        """As `keras.Model.compile`, but `jit_compile="auto"` uses XLA on a CPU too, if it pays."""
+        super().compile(
+            optimizer,
+            loss,
+            loss_weights,
+            metrics,
+            weighted_metrics,
+            run_eagerly,
+            1 if steps_per_execution == "auto" else steps_per_execution,  # from early releases
+            jit_compile,
+            auto_scale_loss,
+        )
+        is_open = jit_compile == "auto" and not (self.jit_compile or run_eagerly)
+        self._chose_xla = (
+            is_open and self._xla_pays() and self._xla_runs([loss, metrics, weighted_metrics])
+        )
+        if self._chose_xla:
+            # Keras declines with a warning where ops must be deterministic, but nobody had asked.
+            with warnings.catch_warnings(action="ignore"):
+                self.jit_compile = True
+
+    def _xla_pays(self) -> bool:
+        """On JAX Keras always compiles, and under a strategy of several replicas it cannot."""
+        if keras.backend.backend() != "tensorflow":
+            return False
+        if self.distribute_strategy.num_replicas_in_sync > 1:
+            return False
+        if self.darnn.use_xla != "auto":
+            return bool(self.darnn.use_xla)
+        steps = max(x.shape[1] for x in self.darnn.input)
+        weights = self.darnn.encoder.count_params() + self.darnn.decoder.count_params()
+        return steps * weights >= _WORK_WORTH_COMPILING
+
+    def _xla_runs(self, losses_and_metrics: Any) -> bool:
+        """Whether XLA is there, and can compile the user's code, which may call NumPy or print."""
+        import tensorflow as tf
+
+        if not type(self).__module__.startswith("keras_darnn."):  # Its steps may be its own.
+            return False
+        functions = [each for each in keras.tree.flatten(losses_and_metrics) if callable(each)]
+        y_pred = tf.zeros((2, *(size or 1 for size in self.output_shape[1:])))
+        y_true = tf.zeros(y_pred.shape[:3])
+        trial = tf.function(
+            lambda *y: [-y[0], *(function(*y) for function in functions)], jit_compile=True
+        )
+        try:
+            trial.get_concrete_function(y_true, y_pred)(y_true, y_pred)
+        except Exception:  # The user's code may raise anything, for these labels too.
+            return False
+        finally:
+            for function in functions:
+                if isinstance(function, keras.Metric):
+                    function.reset_state()
+        return True
+
+    def get_compile_config(self) -> Any:
+        """The machine that loads the model should make its own choice."""
+        config = super().get_compile_config()
+        return config | {"jit_compile": "auto"} if self._chose_xla else config
 
     def compile_from_config(self, config: dict[str, Any]) -> None:
         """Keras leaves this to any model that has its own `compile`."""
@@ -65,15 +139,15 @@ class DARNN(AttentionModel):
     Args:
         window: Time steps of the drivers, `T`.
         n_drivers: Number of driving series, `n`.
-        encoder_units: Size `m` of the encoder's states.
-        decoder_units: Size `p` of the decoder's states.
+        encoder_units: Size `m` of the encoder's states: 64, or that of its `cell`.
+        decoder_units: Size `p` of the decoder's states, likewise.
         n_targets: Number of series to predict.
         history_steps: Time steps of the target's history. Defaults to `window - 1`.
         horizon: If given, the number of steps to predict at once.
         name: The model's name.
         trainable: Whether training changes the weights.
         dtype: A dtype or dtype policy. The output is at least float32.
-        **layer_options: Given to `DARNNLayer`, such as `scoring`, `dropout` or `use_xla`.
+        **layer_options: Given to `DARNNLayer`, such as `scoring`, `cell` or `dropout`.
 
     Input shape:
         `[drivers (batch, window, n_drivers), history (batch, history_steps, n_targets)]`, or a
@@ -87,6 +161,9 @@ class DARNN(AttentionModel):
         >>> model.compile()
         >>> model.count_params()
         76401
+
+    Reference:
+        Qin et al., 2017, https://arxiv.org/abs/1704.02971
     """
 
     def __init__(
@@ -94,8 +171,8 @@ class DARNN(AttentionModel):
         window: int,
         n_drivers: int,
         *,
-        encoder_units: int = 64,
-        decoder_units: int = 64,
+        encoder_units: int | None = None,
+        decoder_units: int | None = None,
         n_targets: int = 1,
         history_steps: int | None = None,
         horizon: int | None = None,
@@ -115,14 +192,11 @@ class DARNN(AttentionModel):
             )
         changed_parts = layer_options.pop("parts", {})  # from `get_config`
 
-        layer = DARNNLayer(
-            encoder_units,
-            decoder_units,
-            return_attention=True,
-            dtype=dtype,
-            name="darnn",
-            **layer_options,
-        )
+        options = {"return_attention": True, "dtype": dtype, "name": "darnn"} | layer_options
+        try:
+            layer = DARNNLayer(encoder_units, decoder_units, **options)
+        except ValueError as error:
+            raise ValueError(str(error).replace("DARNNLayer", type(self).__name__)) from None
         output_dtype = full_precision(layer.compute_dtype)
         drivers = keras.Input((int(window), n_drivers), dtype=output_dtype, name="drivers")
         history = keras.Input((history_steps, n_targets), dtype=output_dtype, name="history")
@@ -156,6 +230,9 @@ class DARNN(AttentionModel):
 
         The paper's learning rate is a schedule, which `ReduceLROnPlateau` cannot change. To use
         that callback, pass an optimizer with a plain rate, such as `optimizer="adam"`.
+
+        `jit_compile="auto"` turns XLA on for TensorFlow on a CPU too, unless the model is small,
+        has `use_xla=False`, or has a loss or a metric that XLA cannot compile.
         """
         if optimizer == "auto":
             optimizer = paper_optimizer()
@@ -195,60 +272,5 @@ class DARNN(AttentionModel):
         return cls(**config)
 
 
-def make_windows(
-    drivers: ArrayLike,
-    target: ArrayLike,
-    window: int,
-    *,
-    history_steps: int | None = None,
-    horizon: int | None = None,
-    dtype: Any = "float32",
-) -> tuple[list[np.ndarray], np.ndarray]:
-    """Turn two aligned arrays into `([drivers, history], y)` for `DARNN`.
-
-    Sample `i` reads the drivers at rows `i` to `i + window - 1` and the target at the first
-    `history_steps` of those rows. Its label is the target at the row after its history.
-
-    Args:
-        drivers: Shaped `(rows, n)`, or `(rows,)` for one driver.
-        target: Shaped `(rows,)` or `(rows, targets)`.
-        window: Rows of the drivers in a sample, `T`.
-        history_steps: Rows of the target in a sample. The default, `window - 1`, lets the drivers
-            be seen at the predicted row, as in the paper; `window` does not.
-        horizon: If given, the labels are this many rows, shaped `(samples, horizon, targets)`.
-        dtype: The type of the arrays returned.
-
-    Example:
-        >>> (drivers, history), y = make_windows(np.arange(5), np.arange(5) * 10, window=3)
-        >>> drivers[0, :, 0].tolist(), history[0, :, 0].tolist(), y[0].tolist()
-        ([0.0, 1.0, 2.0], [0.0, 10.0], [20.0])
-    """
-    x, y = _as_columns("drivers", drivers, dtype), _as_columns("target", target, dtype)
-    steps = resolve_history_steps(window, history_steps)
-    ahead = 1 if horizon is None else check_size("horizon", horizon)
-    if len(x) != len(y):
-        raise ValueError(
-            f"`drivers` and `target` must have the same rows. Received {len(x)} and {len(y)}."
-        )
-    needed = max(window, steps + ahead)
-    if len(x) < needed:
-        raise ValueError(f"One window needs {needed} rows. Received {len(x)}.")
-
-    first = np.arange(len(x) - needed + 1)[:, None]
-    labels = y[first + steps + np.arange(ahead)]
-    inputs = [x[first + np.arange(window)], y[first + np.arange(steps)]]
-    return inputs, labels[:, 0] if horizon is None else labels
-
-
-def _as_columns(name: str, values: ArrayLike, dtype: Any) -> np.ndarray:
-    array = np.asarray(values, dtype)
-    if array.ndim not in (1, 2):
-        raise ValueError(
-            f"`{name}` must be shaped (rows,) or (rows, columns). Received {array.shape}."
-        )
-    if not np.isfinite(array).all():
-        raise ValueError(
-            f"`{name}` must be finite. Received NaN or infinity at row "
-            f"{np.argwhere(~np.isfinite(array))[0, 0]}. Fill it in, or use Forecaster, which does."
-        )
-    return array[:, None] if array.ndim == 1 else array
+# Keras's `.h5` format names a model by its class alone, and not by its registered name.
+keras.saving.get_custom_objects().setdefault("DARNN", DARNN)

@@ -115,7 +115,7 @@ def _portable(model: keras.Model, unroll: bool) -> keras.Model:
     copy = type(model).from_config(_in_float32(model.get_config()))
     copy.set_weights(model.get_weights())
     if unroll:
-        copy.darnn.unroll = True
+        copy.darnn.encoder.unroll = copy.darnn.decoder.unroll = True
     return copy
 
 

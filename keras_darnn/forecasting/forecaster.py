@@ -38,7 +38,7 @@ from keras_darnn.forecasting.arguments import (
 from keras_darnn.forecasting.explanation import Explanation, explain
 from keras_darnn.forecasting.export import export, export_inputs
 from keras_darnn.forecasting.fitted import Fitted
-from keras_darnn.forecasting.keras_objects import policy_by_name
+from keras_darnn.forecasting.keras_objects import cell_configs, policy_by_name
 from keras_darnn.forecasting.settings import Settings
 from keras_darnn.forecasting.training import TrainingRun
 from keras_darnn.recipes import RECIPES
@@ -430,6 +430,8 @@ def settings_of(forecaster: Forecaster) -> Settings:
     encoder_units, decoder_units = forecaster.units
     layer_options = {"dropout": forecaster.dropout, "dtype": None} | forecaster.layer_options
     layer_options["dtype"] = policy_by_name(layer_options["dtype"])
+    if layer_options.get("cell") is not None:
+        layer_options["cell"] = cell_configs(layer_options["cell"])
     return Settings(
         request=request,
         recipe=recipe,

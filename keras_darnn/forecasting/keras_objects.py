@@ -13,6 +13,8 @@ _GETTERS: dict[str, Callable[[Any], Any]] = {
     "initializer": keras.initializers.get,
     "regularizer": keras.regularizers.get,
     "constraint": keras.constraints.get,
+    "activation": keras.activations.get,
+    "cell": lambda cell: cell,
     "dtype": keras.dtype_policies.get,
 }
 _REGISTER = "`@keras.saving.register_keras_serializable()`"
@@ -35,6 +37,11 @@ def policy_by_name(dtype: Any) -> Any:
     return keras.dtype_policies.get(dtype).name
 
 
+def cell_configs(cell: Any) -> Any:
+    """A cell, or a pair, as configs. Each network then makes its own, and trains from scratch."""
+    return keras.saving.serialize_keras_object(list(cell) if isinstance(cell, tuple) else cell)
+
+
 def check_registered(path: str | os.PathLike[str], config: Any) -> None:
     """Keras's own error for an unknown class reads like that for a damaged file."""
     for name in _custom_names(config):
@@ -54,7 +61,7 @@ def _serialize(name: str, value: Any) -> Any:
         with warnings.catch_warnings(action="ignore"):
             config = json.loads(json.dumps(keras.saving.serialize_keras_object(get(value))))
         keras.saving.deserialize_keras_object(config, safe_mode=True)
-        if config["class_name"] == "__lambda__":  # Keras's safe mode can be turned off globally.
+        if '"__lambda__"' in json.dumps(config):  # Keras's safe mode can be turned off globally.
             raise TypeError("A lambda is saved as code.")
     except Exception as error:  # A class of the user's own may raise anything.
         raise ValueError(

@@ -10,7 +10,7 @@ from keras import ops
 from keras_darnn.data.geometry import Geometry
 from keras_darnn.data.history import Kind, last_readable
 from keras_darnn.forecasting.fitted import Fitted
-from keras_darnn.layers.core.tensors import Tensor
+from keras_darnn.layers.tensors import Tensor
 
 
 class EndToEnd(keras.layers.Layer):

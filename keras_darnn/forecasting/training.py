@@ -34,7 +34,7 @@ _FINAL_SHARE = 0.4
 _EPOCHS_SHARE_OF_TIME = 0.65
 # Before its first step, training takes about so many times as long as a first forecast does.
 _STARTUP_OVER_FORECAST = 6
-# With a shorter time limit, in seconds, compiling the layers would take more than it saves.
+# With a shorter time limit, in seconds, compiling with XLA would take more than it saves.
 _TIME_WORTH_COMPILING = 60
 
 

@@ -2,42 +2,31 @@
 
 import numbers
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import keras
 import numpy as np
 from keras import ops
 
-from keras_darnn._validation import check_size
-from keras_darnn.layers.core.base import RecurrentLayer
-from keras_darnn.layers.core.parts import describe_parts, restore_parts
-from keras_darnn.layers.core.recurrence import Recur
-from keras_darnn.layers.core.shapes import (
+from keras_darnn._validation import check_choice, check_size
+from keras_darnn.layers.base import SCORINGS, RecurrentLayer
+from keras_darnn.layers.input_attention import InputAttention
+from keras_darnn.layers.parts import describe_parts, restore_parts
+from keras_darnn.layers.shapes import (
+    check_fixed_length,
     check_initial_state,
+    check_mask,
+    check_one_batch,
     check_sequence,
     shapes_of,
     split_pair,
     unpack,
     with_known_length,
 )
-from keras_darnn.layers.core.tensors import Tensor
-from keras_darnn.layers.input_attention import (
-    Encoder,
-    EncoderInputs,
-    EncoderMasks,
-    EncoderWeights,
-    InputAttention,
-)
-from keras_darnn.layers.temporal_attention import (
-    Decoder,
-    DecoderInputs,
-    DecoderMasks,
-    DecoderWeights,
-    TemporalAttention,
-)
+from keras_darnn.layers.temporal_attention import TemporalAttention
+from keras_darnn.layers.tensors import Shape, Tensor
 
-_INPUTS = "[drivers, history], or one table"
+_DEFAULT_UNITS = 64
 
 
 class Columns(NamedTuple):
@@ -45,34 +34,6 @@ class Columns(NamedTuple):
 
     drivers: tuple[int, ...]
     targets: tuple[int, ...]
-
-
-@dataclass(frozen=True)
-class _BothStages:
-    """The equations of `DARNNLayer` before its projection. It returns `[d; c]`, `α` and `β`."""
-
-    encoder: Encoder
-    decoder: Decoder
-    columns: Columns | None
-    encoder_skip: bool
-
-    def __call__(
-        self,
-        weights: tuple[EncoderWeights, DecoderWeights],
-        inputs: tuple[Tensor, Tensor | None, Any],
-        masks: tuple[EncoderMasks, DecoderMasks],
-        recur: Recur,
-    ) -> tuple[Tensor, Tensor | None, Tensor | None]:
-        drivers, history, initial_state = inputs
-        if self.columns is not None:
-            drivers, history = (take_columns(drivers, part) for part in self.columns)
-        encoder_inputs = EncoderInputs(drivers, initial_state)
-        states, h, _, alpha = self.encoder(weights[0], encoder_inputs, masks[0], recur)
-        decoder_inputs = DecoderInputs(states, history, initial_state=None)
-        summary, beta = self.decoder(weights[1], decoder_inputs, masks[1], recur)
-        if self.encoder_skip:
-            summary = ops.concatenate([summary, h], axis=-1)
-        return summary, alpha, beta
 
 
 @keras.saving.register_keras_serializable(package="keras_darnn")
@@ -83,8 +44,10 @@ class DARNNLayer(RecurrentLayer):
     In place of an LSTM, `DARNNPlus` is usually more accurate.
 
     Args:
-        encoder_units: Size `m` of the encoder's states.
-        decoder_units: Size `p` of the decoder's states and of the output.
+        encoder_units: Size `m` of the encoder's states: 64, or that of its `cell`.
+        decoder_units: Size `p` of the decoder's states and of the output, likewise.
+        cell: Recurrent cells to step in place of the `LSTMCell`s: a pair for the encoder and the
+            decoder, or one for the encoder, of which the decoder gets an untrained copy.
         target_columns: For a single input table, the positions of the columns that are the
             target's history. The others are the drivers, or the targets themselves if there are
             no others. With `None`, all are drivers and the decoder reads the context alone.
@@ -95,8 +58,13 @@ class DARNNLayer(RecurrentLayer):
         driver_bias: See `InputAttention`.
         rescale: See `InputAttention`.
         encoder_skip: Whether the projection also reads the last encoder state.
-        **kwargs: Given to both stages: `dropout`, `recurrent_dropout`, `unroll`, `use_xla`,
-            `seed`, `unit_forget_bias`, and the initializers, regularizers and constraints.
+        **kwargs: Given to both stages, such as `activation`, `dropout`, `unroll` or `seed`.
+
+    Attributes:
+        encoder: The `InputAttention`. Before the layer is built, you can replace it by a subclass's
+            instance with `return_attention=True`.
+        decoder: The `TemporalAttention`, likewise.
+        projection: The `Dense` layer of equation 22.
 
     Call arguments:
         inputs: `[drivers (batch, T, n), history (batch, S, targets)]`, or one table
@@ -117,11 +85,14 @@ class DARNNLayer(RecurrentLayer):
         (None, 1)
     """
 
+    encoder_class = InputAttention
+
     def __init__(
         self,
-        encoder_units: int = 64,
-        decoder_units: int = 64,
+        encoder_units: int | None = None,
+        decoder_units: int | None = None,
         *,
+        cell: Any = None,
         target_columns: Sequence[int] | None = None,
         return_attention: bool = False,
         scoring: str = "additive",
@@ -132,52 +103,81 @@ class DARNNLayer(RecurrentLayer):
         encoder_skip: bool = False,
         **kwargs: Any,
     ) -> None:
+        if "units" in kwargs:
+            raise ValueError(
+                f"{type(self).__name__} has two sizes. In place of `units={kwargs['units']!r}`, "
+                f"write `encoder_units={kwargs['units']!r}, decoder_units={kwargs['units']!r}`."
+            )
+        changed_parts = kwargs.pop("parts", {})  # from `get_config`
         super().__init__(scoring=scoring, return_attention=return_attention, **kwargs)
-        self.encoder_units = check_size("encoder_units", encoder_units)
-        self.decoder_units = check_size("decoder_units", decoder_units)
+        self._changed_parts = changed_parts
+        self._first_input_shape: Shape = (None, None, None)  # until it is built
         self.target_columns = _check_positions(target_columns)
-        self.input_scoring = input_scoring
-        self.temporal_scoring = temporal_scoring
+        self.input_scoring = check_choice("input_scoring", input_scoring, (None, *SCORINGS))
+        self.temporal_scoring = check_choice(
+            "temporal_scoring", temporal_scoring, (None, *SCORINGS)
+        )
         self.encoder_skip = encoder_skip
 
-        self.encoder = InputAttention(
-            self.encoder_units,
-            scoring=scoring if input_scoring is None else input_scoring,
+        encoder_cell, decoder_cell = self._cells(cell, encoder_units, decoder_units)
+        self.encoder = self.encoder_class(
+            scoring=input_scoring or scoring,
             driver_bias=driver_bias,
             rescale=rescale,
-            **self._stage_options("encoder", seed_offset=0),
+            **self._stage_options("encoder", encoder_units, encoder_cell, seed_offset=0),
         )
         self.decoder = TemporalAttention(
-            self.decoder_units,
-            scoring=scoring if temporal_scoring is None else temporal_scoring,
-            **self._stage_options("decoder", seed_offset=1),
+            scoring=temporal_scoring or scoring,
+            **self._stage_options("decoder", decoder_units, decoder_cell, seed_offset=1),
         )
+        self.encoder_units, self.decoder_units = self.encoder.units, self.decoder.units
         self.projection = keras.layers.Dense(
             self.decoder_units,
             **self.weight_options("kernel", "bias"),
             **self.sublayer_options("projection"),
         )
 
-    def _stage_options(self, name: str, seed_offset: int) -> dict[str, Any]:
+    def _cells(self, cell: Any, encoder_units: Any, decoder_units: Any) -> tuple[Any, Any]:
+        """The encoder's and the decoder's, from the argument `cell`."""
+        if cell is None:
+            return None, None
+        first, second = cell if isinstance(cell, list | tuple) and len(cell) == 2 else (cell, None)
+        first = self.check_cell(first, encoder_units)
+        if second is None:
+            second = type(first).from_config(first.get_config())
+        if second is first:
+            raise ValueError(
+                f"{type(self).__name__}'s stages read different inputs, so they cannot share one "
+                "cell. Pass two cells, or pass it once to have it copied."
+            )
+        return first, self.check_cell(second, decoder_units)
+
+    def _stage_options(self, name: str, units: Any, cell: Any, seed_offset: int) -> dict[str, Any]:
+        if cell is None:
+            units = _DEFAULT_UNITS if units is None else check_size(f"{name}_units", units)
         return {
-            **self.weight_options("kernel", "recurrent", "bias"),
+            **self.cell_options(),
             **self.sublayer_options(name),
+            "units": units,
+            "cell": cell,
             "return_attention": True,
             "dropout": self.dropout,
             "recurrent_dropout": self.recurrent_dropout,
             "unroll": self.unroll,
             "use_xla": self.use_xla,
             "seed": None if self.seed is None else self.seed + seed_offset,
-            "unit_forget_bias": self.unit_forget_bias,
         }
 
     def build(self, input_shape: Any) -> None:
         drivers, decoder_inputs = self._stage_shapes(input_shape)
-        self.prepare_to_run(*split_pair("DARNNLayer", _INPUTS, input_shape))
+        first_input = input_shape if self.target_columns is not None else drivers
+        check_fixed_length(type(self).__name__, first_input)
+        self._first_input_shape = tuple(first_input)
         self.encoder.build(drivers)
         self.decoder.build(decoder_inputs)
-        width = self.decoder_units + self.encoder_units * (2 if self.encoder_skip else 1)
+        width = self.decoder.units + self.encoder.units * (2 if self.encoder_skip else 1)
         self.build_output(width, decoder_inputs[1] if isinstance(decoder_inputs, list) else None)
+        restore_parts(self, self._changed_parts)
 
     def call(
         self,
@@ -189,43 +189,27 @@ class DARNNLayer(RecurrentLayer):
         inputs_mask: Any = None,
     ) -> Any:
         # Beside an `initial_state`, Keras hands the inputs' own masks over as `inputs_mask`.
-        mask = inputs_mask if mask is None else mask
-        drivers_shape, decoder_shapes = self._stage_shapes(shapes_of(inputs))
-        self.encoder.check_shape(drivers_shape)
-        self.decoder.check_shapes(decoder_shapes)
-        (drivers, history), (drivers_mask, history_mask) = unpack(inputs), unpack(mask)
-        drivers = with_known_length(drivers, self.encoder.drivers_shape[1])
-        tensors = drivers, history, check_initial_state(initial_state, self.encoder_units)
-        columns = None
-        if self.target_columns is not None:  # the one table is the history too
-            columns = self.split_columns(drivers.shape[2])
-            history, history_mask = drivers, drivers_mask
+        masks = inputs_mask if mask is None else mask
+        (drivers, history), (mask, history_mask) = self._prepare(inputs, masks, initial_state)
 
-        equations = _BothStages(
-            replace(self.encoder.equations(), return_attention=self.return_attention),
-            replace(self.decoder.equations(), return_attention=self.return_attention),
-            columns,
-            self.encoder_skip,
-        )
-        weights = self.encoder_weights(), self.decoder.read_weights()
-        masks = (
-            self.encoder.make_masks(drivers_mask, drivers, training),
-            self.decoder.make_masks((drivers_mask, history_mask), (drivers, history), training),
-        )
-        summary, alpha, beta = self.run(equations, weights, tensors, masks, training)
-        output = self.project(summary, history, masks[1].real_history)
+        start = {} if initial_state is None else {"initial_state": initial_state}
+        h, *_, alpha = self.encoder(drivers, mask=mask, training=training, **start)
+        if history is None:
+            summary, beta = self.decoder(h, mask=mask, training=training)
+        else:
+            summary, beta = self.decoder([h, history], mask=[mask, history_mask], training=training)
+        output = self.project(summary, h[:, -1], history, history_mask)
         return (output, alpha, beta) if self.return_attention else output
 
-    # `DARNNPlus` differs in the next four.
+    # `DARNNPlus` differs in the next three.
 
     def build_output(self, summary_width: int, history_shape: Any) -> None:
         self.projection.build((None, summary_width))
 
-    def encoder_weights(self) -> EncoderWeights:
-        return self.encoder.read_weights()
-
-    def project(self, summary: Tensor, history: Tensor | None, real: Tensor | None) -> Tensor:
-        """`history` is the second input or the one table, and `real` is its mask."""
+    def project(self, summary: Tensor, h_T: Tensor, history: Tensor | None, mask: Any) -> Tensor:
+        """From the decoder's `[d; c]` to the output. `mask` is that of `history`."""
+        if self.encoder_skip:
+            summary = ops.concatenate([summary, h_T], axis=-1)
         return self.projection(summary)  # (22), but for v_y and b_v
 
     def split_columns(self, count: int) -> Columns:
@@ -239,22 +223,43 @@ class DARNNLayer(RecurrentLayer):
         drivers = [column for column in range(count) if column not in targets]
         return Columns(tuple(drivers or targets), tuple(targets))
 
+    def _prepare(self, inputs: Any, masks: Any, initial_state: Any) -> tuple[Any, Any]:
+        """Return the drivers and the history, and their masks.
+
+        The stages would find the same mistakes, but would report them under their own names.
+        """
+        owner = type(self).__name__
+        self._stage_shapes(shapes_of(inputs))
+        check_initial_state(owner, initial_state, self.encoder.state_sizes)
+        check_one_batch(owner, [inputs, initial_state])
+        (first, history), (mask, history_mask) = unpack(inputs), unpack(masks)
+        first = with_known_length(first, self._first_input_shape[1])
+        mask = check_mask(owner, mask, first)
+        if self.target_columns is None:
+            return (first, history), (mask, check_mask(owner, history_mask, history))
+        columns = self.split_columns(first.shape[2])
+        return [take_columns(first, positions) for positions in columns], (mask, mask)
+
     def _stage_shapes(self, input_shape: Any) -> tuple[Any, Any]:
         """Check the input, and return the shapes that the encoder and the decoder receive."""
-        drivers, history = split_pair("DARNNLayer", _INPUTS, input_shape)
-        check_sequence("DARNNLayer", "drivers" if history else "the table", drivers)
+        owner = type(self).__name__
+        drivers, history = split_pair(owner, "[drivers, history], or one table", input_shape)
+        check_sequence(
+            owner, "drivers" if history else "the table", drivers, self._first_input_shape
+        )
         batch, window, count = drivers
         if self.target_columns is not None:
             if history is not None:
                 raise ValueError(
-                    "With `target_columns`, DARNNLayer expects one table. "
+                    f"With `target_columns`, {owner} expects one table. "
                     f"Received two inputs, shaped {list(input_shape)}."
                 )
             driver_columns, target_columns = self.split_columns(count)
             drivers = (batch, window, len(driver_columns))
             history = (batch, window, len(target_columns))
-        states = (batch, window, self.encoder_units)
+        states = (batch, window, self.encoder.units)
         decoder_inputs = states if history is None else [states, tuple(history)]
+        self.decoder.check_shapes(decoder_inputs, owner)
         return tuple(drivers), decoder_inputs
 
     def compute_output_shape(self, input_shape: Any) -> Any:
@@ -267,19 +272,17 @@ class DARNNLayer(RecurrentLayer):
         return (None, None, None) if self.return_attention else None
 
     def parts(self) -> list[keras.Layer]:
-        """The sublayers, each of which can be frozen alone."""
         return [self.encoder, self.decoder, self.projection]
-
-    def get_build_config(self) -> Any:
-        config = super().get_build_config()
-        return None if config is None else config | {"parts": describe_parts(self)}
 
     def build_from_config(self, config: dict[str, Any]) -> None:
         super().build_from_config(config)
-        restore_parts(self, config.get("parts", {}))
+        restore_parts(self, config.get("parts", {}))  # Files of formats 2 and 3 have them here.
 
     def get_config(self) -> dict[str, Any]:
+        cells = [stage.get_config()["cell"] for stage in (self.encoder, self.decoder)]
         return super().get_config() | {
+            "cell": cells if any(cells) else None,
+            "parts": describe_parts(self) if self.built else self._changed_parts,
             "encoder_units": self.encoder_units,
             "decoder_units": self.decoder_units,
             "target_columns": None if self.target_columns is None else list(self.target_columns),

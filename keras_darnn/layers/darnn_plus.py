@@ -7,15 +7,21 @@ import keras
 from keras import ops
 
 from keras_darnn._validation import check_size
-from keras_darnn.layers.core.shapes import check_sequence
-from keras_darnn.layers.core.tensors import Tensor, zero_padding
-from keras_darnn.layers.darnn_layer import Columns, DARNNLayer, take_columns
-from keras_darnn.layers.input_attention import EncoderWeights
+from keras_darnn.layers.darnn_layer import Columns, DARNNLayer
+from keras_darnn.layers.input_attention import InputAttention
+from keras_darnn.layers.shapes import check_sequence
+from keras_darnn.layers.tensors import Tensor, zero_padding
 
-# At full strength, the scores of equation 8 fit noise before the drivers' biases find the signal.
-_SCORE_GAIN = 0.1
 _FIXED_OPTIONS = {"driver_bias": True, "rescale": True, "encoder_skip": True}
 _NOT_ARGUMENTS = {*_FIXED_OPTIONS, "encoder_units", "decoder_units"}
+
+
+@keras.saving.register_keras_serializable(package="keras_darnn")
+class DARNNPlusEncoder(InputAttention):
+    """The `InputAttention` of `DARNNPlus`."""
+
+    # At full strength, the scores fit noise before the drivers' biases find the signal.
+    score_gain = 0.1
 
 
 @keras.saving.register_keras_serializable(package="keras_darnn")
@@ -38,11 +44,12 @@ class DARNNPlus(DARNNLayer):
       can follow a level that training never saw.
 
     Args:
-        units: Size of the encoder's and the decoder's states, and of the output.
+        units: Size of the encoder's and the decoder's states, and of the output: 64, or that of
+            the `cell`.
         target_columns: For a single input table, the positions of the columns that are the
             target's history. With `None` and no second input, there is no `y`.
         return_attention: Whether to return both attention maps too.
-        **kwargs: As in `DARNNLayer`, such as `dropout`, `unroll` or `use_xla`.
+        **kwargs: As in `DARNNLayer`, such as `cell`, `activation` or `dropout`.
 
     Call arguments:
         As in `DARNNLayer`. A history must have a fixed number of steps.
@@ -59,28 +66,38 @@ class DARNNPlus(DARNNLayer):
         (None, 1)
     """
 
+    encoder_class = DARNNPlusEncoder
+
     def __init__(
         self,
-        units: int = 64,
+        units: int | None = None,
         *,
         target_columns: Sequence[int] | None = None,
         return_attention: bool = False,
         **kwargs: Any,
     ) -> None:
+        owner = type(self).__name__
         if fixed := sorted(_NOT_ARGUMENTS & kwargs.keys()):
-            raise ValueError(f"DARNNPlus sets {fixed} itself. To choose them, use DARNNLayer.")
+            raise ValueError(f"{owner} sets {fixed} itself. To choose them, use DARNNLayer.")
+        if (kwargs.get("input_scoring") or kwargs.get("scoring")) == "none":
+            raise ValueError(
+                f"{owner} needs its input attention, so its scoring cannot be 'none'. "
+                "DARNNLayer can do without."
+            )
+        units = None if units is None else check_size("units", units)
         options: dict[str, Any] = _FIXED_OPTIONS | kwargs
         super().__init__(
-            check_size("units", units),
+            units,
             units,
             target_columns=target_columns,
             return_attention=return_attention,
             **options,
         )
-        self.units = self.encoder_units
+        self.units = self.decoder_units
 
     def build_output(self, summary_width: int, history_shape: Any) -> None:
-        self.gates = self.add_weight(name="gates", shape=(2 * self.units,), initializer="zeros")
+        decoded = self.decoder.units + self.encoder.units
+        self.gates = self.add_weight(name="gates", shape=(decoded,), initializer="zeros")
         self.history_shape = history_shape
         if history_shape is None:
             self.projection.build((None, summary_width))
@@ -88,33 +105,28 @@ class DARNNPlus(DARNNLayer):
         _, steps, n_targets = history_shape
         if steps is None:
             raise ValueError(
-                "DARNNPlus needs a fixed number of time steps in the history, because each has its "
-                f"own coefficients. Received shape {history_shape}. Pad it, and pass a mask."
+                f"{type(self).__name__} needs a fixed number of time steps in the history, because "
+                f"each has its own coefficients. Received shape {history_shape}. Pad it, and pass "
+                "a mask."
             )
         self.projection.build((None, summary_width + steps * n_targets))
-        self.A = self.new_weight("A", (self.units, self.units))
+        self.A = self.new_weight("A", (self.encoder.units, self.units))
         self.B = self.new_weight("B", (steps * n_targets, self.units))
 
     def split_columns(self, count: int) -> Columns:
         return super().split_columns(count)._replace(drivers=tuple(range(count)))
 
-    def encoder_weights(self) -> EncoderWeights:
-        recurrence, driver_bias = super().encoder_weights()
-        assert recurrence.scorer is not None  # `driver_bias` requires one
-        scorer = recurrence.scorer._replace(v=_SCORE_GAIN * recurrence.scorer.v)
-        return EncoderWeights(recurrence._replace(scorer=scorer), driver_bias)
-
-    def project(self, summary: Tensor, history: Tensor | None, real: Tensor | None) -> Tensor:
-        decoded, h = summary[:, : -self.units], summary[:, -self.units :]
+    def project(self, summary: Tensor, h_T: Tensor, history: Tensor | None, mask: Any) -> Tensor:
         if history is None:
-            return self.projection(ops.concatenate([self.gates * decoded, h], axis=-1))
-        if self.target_columns is not None:
-            history = take_columns(history, self.split_columns(history.shape[2]).targets)
-        check_sequence("DARNNPlus", "history", history.shape, (None, *self.history_shape[1:]))
-        y = ops.reshape(zero_padding(history, real), (-1, self.B.shape[0]))
-        linear = self.projection(ops.concatenate([self.gates * decoded, h, y], axis=-1))
-        return linear + ops.matmul(h, self.A) * ops.matmul(y, self.B)
+            return self.projection(ops.concatenate([self.gates * summary, h_T], axis=-1))
+        check_sequence(type(self).__name__, "history", history.shape, self.history_shape)
+        history = zero_padding(ops.cast(history, self.compute_dtype), mask)
+        y = ops.reshape(history, (-1, self.B.shape[0]))
+        linear = self.projection(ops.concatenate([self.gates * summary, h_T, y], axis=-1))
+        return linear + ops.matmul(h_T, self.A) * ops.matmul(y, self.B)
 
     def get_config(self) -> dict[str, Any]:
-        config = super().get_config() | {"units": self.units}
+        # A pair of cells may differ in size.
+        units = self.units if self.encoder_units == self.units else None
+        config = super().get_config() | {"units": units}
         return {name: value for name, value in config.items() if name not in _NOT_ARGUMENTS}

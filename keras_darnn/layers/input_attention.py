@@ -2,94 +2,22 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import keras
-from keras import ops
+from keras import ops, tree
 
-from keras_darnn.layers.core.recurrence import Inputs, Masks, Recur, Weights
-from keras_darnn.layers.core.shapes import (
-    check_initial_state,
+from keras_darnn.layers.shapes import (
+    check_fixed_length,
     check_mask,
     check_sequence,
     with_known_length,
 )
-from keras_darnn.layers.core.stage import Dropout, Stage, first_states
-from keras_darnn.layers.core.tensors import Shape, Tensor, full_precision, zero_padding
+from keras_darnn.layers.stage import Scorer, Stage, States
+from keras_darnn.layers.tensors import Shape, Tensor, full_precision, softmax, zero_padding
 
 # Adam moves a weight by about the learning rate per step, too slowly for a logit.
 _DRIVER_BIAS_GAIN = 10.0
-
-
-class EncoderWeights(NamedTuple):
-    recurrence: Weights
-    driver_bias: Tensor | None
-
-
-class EncoderInputs(NamedTuple):
-    drivers: Tensor
-    initial_state: tuple[Tensor, Tensor] | None
-
-
-class EncoderMasks(NamedTuple):
-    real: Tensor | None
-    dropout: Dropout
-
-
-@dataclass(frozen=True)
-class Encoder:
-    """The equations of `InputAttention`. It returns the output, `h`, `s` and the attention."""
-
-    rescale: bool
-    go_backwards: bool
-    zero_output_for_mask: bool
-    return_sequences: bool
-    return_attention: bool
-
-    def __call__(
-        self, weights: EncoderWeights, inputs: EncoderInputs, masks: EncoderMasks, recur: Recur
-    ) -> tuple[Tensor, Tensor, Tensor, Tensor | None]:
-        real = self.in_reading_order(masks.real)
-        drivers = zero_padding(self.in_reading_order(inputs.drivers), real)
-        x = masks.dropout.drop_features(drivers)
-        if self.rescale:
-            x = x * math.sqrt(drivers.shape[2])
-
-        cell, scorer = weights.recurrence, weights.recurrence.scorer
-        h, s = first_states(inputs.initial_state, x, cell)
-        step_masks = Masks(real, masks.dropout.recurrent)
-        candidates = ops.transpose(drivers, (0, 2, 1))
-        offsets = _offsets(candidates, weights.driver_bias)
-        if scorer is not None and scorer.reads_state:  # (8) to (11)
-            states, h, s, alpha = recur(cell, Inputs(x, h, s, candidates, offsets), step_masks)
-        else:
-            alpha = ops.ones_like(drivers)
-            if scorer is not None:
-                alpha = alpha * ops.expand_dims(scorer.fixed_attention(candidates, offsets), 1)
-            states, h, s, _ = recur(cell.without_scorer(), Inputs(alpha * x, h, s), step_masks)
-
-        if real is not None and self.zero_output_for_mask:
-            states = zero_padding(states, real)
-        elif real is not None and inputs.initial_state is not None:
-            # As from an LSTM, there is no output before the first real step.
-            states = zero_padding(states, ops.cumsum(ops.cast(real, "int32"), axis=1) > 0)
-        output = states if self.return_sequences else states[:, -1]
-        return output, h, s, zero_padding(alpha, real) if self.return_attention else None
-
-    def in_reading_order(self, sequence: Tensor | None) -> Tensor | None:
-        if sequence is None or not self.go_backwards:
-            return sequence
-        return ops.flip(sequence, axis=1)
-
-
-def _offsets(candidates: Tensor, driver_bias: Tensor | None) -> Tensor:
-    """What is added to each driver's score: `(batch, n)`."""
-    dtype = full_precision(candidates.dtype)
-    zeros = ops.zeros(ops.shape(candidates)[:2], dtype)
-    return (
-        zeros if driver_bias is None else zeros + _DRIVER_BIAS_GAIN * ops.cast(driver_bias, dtype)
-    )
 
 
 @keras.saving.register_keras_serializable(package="keras_darnn")
@@ -103,10 +31,13 @@ class InputAttention(Stage):
         (10) x̃_t = α_t ⊙ x_t
         (11) h_t, s_t = LSTM(x̃_t, h_{t-1}, s_{t-1})
 
-    Every state depends on the whole window, so the layer is not causal within it.
+    Every state depends on the whole window, later rows included. So do not train the layer on a
+    label at each step.
 
     Args:
         units: Size `m` of the states.
+        cell: A recurrent cell to step in place of the `LSTMCell`, such as a `GRUCell`. It sets
+            `units`, and its states take the place of `[h; s]`.
         scoring: `"additive"` (the paper), `"concat"`, `"linear"` or `"none"`.
         return_sequences: Whether to return every state, or only the last.
         return_state: Whether to return the last `h` and `s` too.
@@ -119,10 +50,11 @@ class InputAttention(Stage):
         dropout: Fraction of the drivers hidden from the LSTM during training.
         recurrent_dropout: Fraction of `h` hidden from the LSTM during training.
         unroll: Whether to write the loop out step by step, as TFLite needs.
-        use_xla: Whether the layer compiles itself on TensorFlow. `"auto"` does on a CPU,
-            unless the layer is small.
-        **kwargs: `seed`, `unit_forget_bias`, and the initializers, regularizers and constraints
-            of `keras.layers.LSTM`. The `kernel_` ones also govern the attention's weights.
+        use_xla: `True` compiles the attention's scores in training on TensorFlow. Keras's own
+            `model.compile(jit_compile=True)` compiles everything, and is faster.
+        **kwargs: As in `keras.layers.LSTM`: `activation`, `recurrent_activation`, `use_bias`,
+            `implementation`, `unit_forget_bias`, `seed`, and the initializers, regularizers and
+            constraints. The `kernel_` ones also govern the attention's weights.
 
     Call arguments:
         drivers: Shaped `(batch, T, n)`, with `T` fixed.
@@ -139,12 +71,18 @@ class InputAttention(Stage):
         >>> states, attention = layer(keras.random.normal((4, 10, 6)))
         >>> tuple(states.shape), tuple(attention.shape)
         ((4, 10, 32), (4, 10, 6))
+
+    Reference:
+        Qin et al., 2017, https://arxiv.org/abs/1704.02971
     """
+
+    score_gain = 1.0  # a factor on (8), which `DARNNPlus` lowers
 
     def __init__(
         self,
-        units: int,
+        units: int | None = None,
         *,
+        cell: Any = None,
         scoring: str = "additive",
         return_sequences: bool = True,
         return_state: bool = False,
@@ -161,6 +99,7 @@ class InputAttention(Stage):
     ) -> None:
         super().__init__(
             units,
+            cell,
             scoring=scoring,
             return_attention=return_attention,
             dropout=dropout,
@@ -182,17 +121,11 @@ class InputAttention(Stage):
         self.zero_output_for_mask = zero_output_for_mask
 
     def build(self, input_shape: Any) -> None:
-        check_sequence("InputAttention", "drivers", input_shape)
+        check_sequence(type(self).__name__, "drivers", input_shape)
+        check_fixed_length(type(self).__name__, input_shape)
         _, window, n_drivers = input_shape
-        if window is None:
-            raise ValueError(
-                "InputAttention, the DA-RNN's encoder, needs a fixed number of time steps, because "
-                f"it scores each driver's whole window. Received input shape {tuple(input_shape)}. "
-                "Pad the sequences to one length and pass a mask."
-            )
         self.drivers_shape = (None, window, n_drivers)
-        self.prepare_to_run(input_shape)
-        self.build_stage(candidate_width=window, cell_features=n_drivers)
+        self.build_stage(attended_size=window, cell_features=n_drivers)
         if self.driver_bias:
             self.bias = self.new_weight("driver_bias", (n_drivers,), role="bias")
 
@@ -206,56 +139,82 @@ class InputAttention(Stage):
         drivers_mask: Tensor | None = None,
     ) -> Any:
         # Beside an `initial_state`, Keras hands the drivers' own mask over as `drivers_mask`.
-        mask = drivers_mask if mask is None else mask
-        self.check_shape(tuple(drivers.shape))
-        drivers = with_known_length(drivers, self.drivers_shape[1])
-        inputs = EncoderInputs(drivers, check_initial_state(initial_state, self.units))
-        masks = self.make_masks(mask, drivers, training)
-        return self._select(
-            *self.run(self.equations(), self.read_weights(), inputs, masks, training)
+        drivers, mask = self._prepare(drivers, drivers_mask if mask is None else mask)
+        n = drivers.shape[2]
+        x = self.drop_features(drivers, training)
+        if self.rescale:
+            x = x * math.sqrt(n)
+        states = self.first_states(initial_state, drivers)
+        drop = self.state_dropper(states, training)
+        score, bias = self._scorer(drivers, training), self._scaled_driver_bias()
+
+        def step(states: States, x_t: Tensor) -> tuple[Tensor, States, Tensor]:
+            alpha = ops.ones_like(x_t) if score is None else softmax(score(states), bias)  # (9)
+            h, states = self.cell(alpha * x_t, drop(states), training=training)  # (10), (11)
+            return h, states, alpha
+
+        h, states, alpha = self.loop(
+            step, states, x, mask, training, attention_size=n, return_sequences=True
         )
+        if self.zero_output_for_mask:
+            h = zero_padding(h, mask)
+        output = h if self.return_sequences else h[:, -1]
+        return self._select(output, tree.flatten(states), zero_padding(alpha, mask))
 
-    # `DARNNLayer` uses the next four too, to run both stages as one program.
+    def _scorer(self, drivers: Tensor, training: bool) -> Scorer | None:
+        """The function from the states to each driver's score, `(batch, n)`, if there is one."""
+        if self.scoring == "none":
+            return None
+        windows = ops.transpose(drivers, (0, 2, 1))  # every x^k: (batch, n, T)
+        v = self.score_gain * self.read(self.v)
+        if self.scoring != "additive":
+            return self.fixed_scorer(windows, v)
+        W, U = self.read(self.W), self.read(self.U)
+        if faster := self.fast_scorer(windows, W, U, v, training=training):
+            return faster
+        keys = ops.matmul(windows, U)
 
-    def check_shape(self, shape: Shape) -> None:
-        check_sequence("InputAttention", "drivers", shape, self.drivers_shape)
+        def score(states: States) -> Tensor:
+            query = ops.matmul(ops.concatenate(tree.flatten(states), axis=-1), W)
+            return ops.squeeze(ops.matmul(ops.tanh(keys + query[:, None]), v), -1)  # (8)
 
-    def equations(self) -> Encoder:
-        return Encoder(
-            rescale=self.rescale,
-            go_backwards=self.go_backwards,
-            zero_output_for_mask=self.zero_output_for_mask,
-            return_sequences=self.return_sequences,
-            return_attention=self.return_attention,
-        )
+        return score
 
-    def read_weights(self) -> EncoderWeights:
-        bias = self.read(self.bias) if self.driver_bias else None
-        return EncoderWeights(self.recurrence_weights(), bias)
+    def _scaled_driver_bias(self) -> Tensor | None:
+        if not self.driver_bias:
+            return None
+        return _DRIVER_BIAS_GAIN * ops.cast(self.bias.value, full_precision(self.compute_dtype))
 
-    def make_masks(self, mask: Tensor | None, drivers: Tensor, training: bool) -> EncoderMasks:
-        dropout = self.draw_dropout(ops.shape(drivers)[0], self.drivers_shape[2], training)
-        return EncoderMasks(check_mask("InputAttention", mask, drivers), dropout)
+    def _prepare(self, drivers: Tensor, mask: Any) -> tuple[Tensor, Tensor | None]:
+        """Check both, put them in reading order, and zero the padding."""
+        check_sequence(type(self).__name__, "drivers", tuple(drivers.shape), self.drivers_shape)
+        drivers = with_known_length(ops.cast(drivers, self.compute_dtype), self.drivers_shape[1])
+        mask = self._in_reading_order(check_mask(type(self).__name__, mask, drivers))
+        return zero_padding(self._in_reading_order(drivers), mask), mask
 
-    def _select(self, output: Any, h: Any, s: Any, attention: Any) -> Any:
+    def _in_reading_order(self, sequence: Tensor | None) -> Tensor | None:
+        if sequence is None or not self.go_backwards:
+            return sequence
+        return ops.flip(sequence, axis=1)
+
+    def _select(self, output: Any, states: list[Any], attention: Any) -> Any:
         """Pick the outputs that were asked for, or their shapes or masks."""
-        extras = []
-        if self.return_state:
-            extras += [h, s]
+        extras = list(states) if self.return_state else []
         if self.return_attention:
             extras.append(attention)
         return (output, *extras) if extras else output
 
     def compute_output_shape(self, input_shape: Shape) -> Any:
-        check_sequence("InputAttention", "drivers", input_shape)
+        check_sequence(type(self).__name__, "drivers", input_shape)
         batch, window, _ = input_shape
-        state = (batch, self.units)
-        states = (batch, window, self.units) if self.return_sequences else state
-        return self._select(states, state, state, tuple(input_shape))
+        output = (batch, window, self.units) if self.return_sequences else (batch, self.units)
+        states = [(batch, size) for size in self.state_sizes]
+        return self._select(output, states, tuple(input_shape))
 
     def compute_mask(self, inputs: Tensor, mask: Tensor | None = None) -> Any:
-        mask = self.equations().in_reading_order(mask)
-        return self._select(mask if self.return_sequences else None, None, None, mask)
+        mask = self._in_reading_order(mask)
+        no_masks = [None] * len(self.state_sizes)
+        return self._select(mask if self.return_sequences else None, no_masks, mask)
 
     def get_config(self) -> dict[str, Any]:
         return super().get_config() | {

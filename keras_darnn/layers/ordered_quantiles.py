@@ -8,7 +8,7 @@ import keras
 import numpy as np
 from keras import ops
 
-from keras_darnn.layers.core.tensors import Tensor
+from keras_darnn.layers.tensors import Tensor
 
 # The softplus of this is one.
 _SOFTPLUS_OF_ONE = math.log(math.e - 1)

@@ -7,7 +7,7 @@ import keras
 from keras import ops
 
 from keras_darnn._validation import check_size
-from keras_darnn.layers.core.tensors import Tensor
+from keras_darnn.layers.tensors import Tensor
 
 
 @keras.saving.register_keras_serializable(package="keras_darnn")

@@ -1,124 +1,24 @@
 """The second stage: a decoder that chooses among the encoder's states."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import keras
-from keras import ops
+from keras import ops, tree
 
-from keras_darnn.layers.core.recurrence import Inputs, Masks, Recur, Weights
-from keras_darnn.layers.core.scoring import softmax
-from keras_darnn.layers.core.shapes import (
-    check_initial_state,
+from keras_darnn.layers.shapes import (
     check_mask,
+    check_one_batch,
     check_sequence,
     shapes_of,
     split_pair,
     unpack,
 )
-from keras_darnn.layers.core.stage import Dropout, Stage, first_states
-from keras_darnn.layers.core.tensors import Tensor, full_precision, times_matrix, zero_padding
+from keras_darnn.layers.stage import Scorer, Stage, States
+from keras_darnn.layers.tensors import Tensor, full_precision, softmax, zero_padding
 
 # Finite, so that a fully padded row has a softmax too.
 _PADDING_OFFSET = -1e9
-
-
-class DecoderWeights(NamedTuple):
-    recurrence: Weights
-    w_tilde: Tensor
-    b_tilde: Tensor
-
-
-class DecoderInputs(NamedTuple):
-    states: Tensor
-    history: Tensor | None
-    initial_state: tuple[Tensor, Tensor] | None
-
-
-class DecoderMasks(NamedTuple):
-    real_states: Tensor | None
-    real_history: Tensor | None
-    dropout: Dropout
-
-
-@dataclass(frozen=True)
-class Decoder:
-    """The equations of `TemporalAttention`. It returns the output and the attention."""
-
-    return_attention: bool
-
-    def __call__(
-        self, weights: DecoderWeights, inputs: DecoderInputs, masks: DecoderMasks, recur: Recur
-    ) -> tuple[Tensor, Tensor | None]:
-        states = masks.dropout.drop_features(zero_padding(inputs.states, masks.real_states))
-        offsets = _offsets(states, masks.real_states)
-
-        # (15) is linear, so w̃ is applied to y and to every h_i before the loop.
-        m = states.shape[2]
-        values = times_matrix(states, weights.w_tilde[-m:])
-        if inputs.history is None:
-            x, real_history = _blank_history(states, masks.real_states)
-        else:
-            real_history = masks.real_history
-            x = times_matrix(zero_padding(inputs.history, real_history), weights.w_tilde[:-m])
-        x, real = _add_idle_step(x + weights.b_tilde, real_history)
-
-        cell, scorer = weights.recurrence, weights.recurrence.scorer
-        d, s = first_states(inputs.initial_state, x, cell)
-        step_masks = Masks(real, masks.dropout.recurrent)
-        if scorer is not None and scorer.reads_state:  # (12) to (16)
-            values = ops.transpose(values, (0, 2, 1))
-            _, d, _, beta = recur(cell, Inputs(x, d, s, states, offsets, values), step_masks)
-        else:
-            attend = _last_real_state if scorer is None else scorer.fixed_attention
-            beta = ops.expand_dims(attend(states, offsets), 1)
-            x = x + ops.matmul(beta, values)
-            _, d, _, _ = recur(cell.without_scorer(), Inputs(x, d, s), step_masks)
-            beta = beta * ops.ones_like(x[:, :, :1])
-
-        context = ops.sum(ops.expand_dims(beta[:, -1], -1) * states, axis=1)  # (14)
-        output = ops.concatenate([d, context], axis=-1)
-        if not self.return_attention:
-            return output, None
-        if real_history is not None:
-            beta = ops.concatenate([zero_padding(beta[:, :-1], real_history), beta[:, -1:]], axis=1)
-        if masks.real_states is not None:
-            beta = beta * ops.cast(ops.expand_dims(masks.real_states, 1), beta.dtype)
-        return output, beta
-
-
-def _offsets(states: Tensor, mask: Tensor | None) -> Tensor:
-    """What is added to each state's score, to keep the attention off padding: `(batch, T)`."""
-    dtype = full_precision(states.dtype)
-    if mask is None:
-        return ops.zeros(ops.shape(states)[:2], dtype)
-    return (1 - ops.cast(mask, dtype)) * _PADDING_OFFSET
-
-
-def _last_real_state(states: Tensor, offsets: Tensor) -> Tensor:
-    """Attention by scores that rise so steeply that the last real state takes all the weight."""
-    real = ops.cast(ops.equal(offsets, 0), offsets.dtype)
-    rising = real * ops.cumsum(real, axis=1) * -_PADDING_OFFSET
-    return softmax(ops.zeros_like(states[:, :, 0]), rising)
-
-
-def _blank_history(states: Tensor, mask: Tensor | None) -> tuple[Tensor, Tensor | None]:
-    """Zeros for one step fewer than there are real states, but for at least one, and their mask."""
-    first = 0 if states.shape[1] == 1 else 1
-    zeros = ops.zeros_like(states[:, first:, :1])
-    if mask is None:
-        return zeros, None
-    count = ops.sum(ops.cast(mask, "int32"), axis=1, keepdims=True)
-    return zeros, ops.arange(ops.shape(zeros)[1]) < ops.maximum(count - 1, 1)
-
-
-def _add_idle_step(x: Tensor, mask: Tensor | None) -> tuple[Tensor, Tensor]:
-    """Append a step of padding, in which the decoder attends from its final state and keeps it."""
-    if mask is None:
-        mask = ops.ones(ops.shape(x)[:2], "bool")
-    idle = ops.zeros((ops.shape(x)[0], 1), "bool")
-    return ops.pad(x, [(0, 0), (0, 1), (0, 0)]), ops.concatenate([mask, idle], axis=1)
 
 
 @keras.saving.register_keras_serializable(package="keras_darnn")
@@ -141,16 +41,19 @@ class TemporalAttention(Stage):
 
     Args:
         units: Size `p` of the decoder's states.
+        cell: A recurrent cell to step in place of the `LSTMCell`, such as a `GRUCell`. It sets
+            `units`, and its states take the place of `[d; s']`.
         scoring: `"additive"` (the paper), `"concat"`, `"linear"`, or `"none"`, whose context is
             the last encoder state.
         return_attention: Whether to return `β` too.
         dropout: Fraction of the encoder's units hidden during training.
         recurrent_dropout: Fraction of `d` hidden from the LSTM during training.
         unroll: Whether to write the loop out step by step, as TFLite needs.
-        use_xla: Whether the layer compiles itself on TensorFlow. `"auto"` does on a CPU,
-            unless the layer is small, for sequences as long as those that it was built for.
-        **kwargs: `seed`, `unit_forget_bias`, and the initializers, regularizers and constraints
-            of `keras.layers.LSTM`. The `kernel_` ones also govern the attention's weights.
+        use_xla: `True` compiles the attention's scores in training on TensorFlow. Keras's own
+            `model.compile(jit_compile=True)` compiles everything, and is faster.
+        **kwargs: As in `keras.layers.LSTM`: `activation`, `recurrent_activation`, `use_bias`,
+            `implementation`, `unit_forget_bias`, `seed`, and the initializers, regularizers and
+            constraints. The `kernel_` ones also govern the attention's weights.
 
     Call arguments:
         inputs: `[states (batch, T, m), history (batch, S, targets)]`, or the states alone.
@@ -165,12 +68,16 @@ class TemporalAttention(Stage):
         >>> states, history = keras.random.normal((4, 10, 32)), keras.random.normal((4, 9, 1))
         >>> tuple(TemporalAttention(16)([states, history]).shape)
         (4, 48)
+
+    Reference:
+        Qin et al., 2017, https://arxiv.org/abs/1704.02971
     """
 
     def __init__(
         self,
-        units: int,
+        units: int | None = None,
         *,
+        cell: Any = None,
         scoring: str = "additive",
         return_attention: bool = False,
         dropout: float = 0.0,
@@ -181,6 +88,7 @@ class TemporalAttention(Stage):
     ) -> None:
         super().__init__(
             units,
+            cell,
             scoring=scoring,
             return_attention=return_attention,
             dropout=dropout,
@@ -192,11 +100,10 @@ class TemporalAttention(Stage):
 
     def build(self, input_shape: Any) -> None:
         states, history = self.check_shapes(input_shape)
-        self.prepare_to_run(states, history)
         self.encoder_units = states[2]
         self.n_targets = 0 if history is None else history[2]
         features = max(self.n_targets, 1)
-        self.build_stage(candidate_width=self.encoder_units, cell_features=features)
+        self.build_stage(attended_size=self.encoder_units, cell_features=features)
         self.w_tilde = self.new_weight("w_tilde", (self.n_targets + self.encoder_units, features))
         self.b_tilde = self.new_weight("b_tilde", (features,), role="bias")
 
@@ -210,35 +117,85 @@ class TemporalAttention(Stage):
         inputs_mask: Any = None,
     ) -> Any:
         # Beside an `initial_state`, Keras hands the inputs' own masks over as `inputs_mask`.
-        mask = inputs_mask if mask is None else mask
-        self.check_shapes(shapes_of(inputs))
-        states, history = unpack(inputs)
-        tensors = DecoderInputs(states, history, check_initial_state(initial_state, self.units))
-        masks = self.make_masks(unpack(mask), (states, history), training)
-        output, beta = self.run(self.equations(), self.read_weights(), tensors, masks, training)
-        return (output, beta) if self.return_attention else output
+        (h, h_mask), (y, y_mask) = self._prepare(inputs, inputs_mask if mask is None else mask)
+        h = self.drop_features(h, training)
+        states = self.first_states(initial_state, h)
+        drop = self.state_dropper(states, training)
+        score, offsets = self._scorer(h, training), self._offsets(h, h_mask)
 
-    # `DARNNLayer` uses the next four too, to run both stages as one program.
-
-    def equations(self) -> Decoder:
-        return Decoder(self.return_attention)
-
-    def read_weights(self) -> DecoderWeights:
-        w_tilde, b_tilde = self.read(self.w_tilde), self.read(self.b_tilde)
-        return DecoderWeights(self.recurrence_weights(), w_tilde, b_tilde)
-
-    def make_masks(
-        self, masks: Sequence[Any], inputs: Sequence[Any], training: bool
-    ) -> DecoderMasks:
-        """`masks` are those of the states and the history, and `inputs` are as long as these."""
-        real_states, real_history = (
-            check_mask("TemporalAttention", mask, x) for mask, x in zip(masks, inputs, strict=True)
+        # (15) is linear, so w̃ is applied before the loop: ỹ = w̃·y + b̃ + Σ_i β^i (w̃·h_i).
+        w_tilde, m = self.read(self.w_tilde), self.encoder_units
+        from_h = ops.transpose(ops.matmul(h, w_tilde[-m:]), (2, 0, 1))  # (targets, batch, T)
+        from_y, step_mask = (
+            _blank_history(h, h_mask) if y is None else (ops.matmul(y, w_tilde[:-m]), y_mask)
         )
-        dropout = self.draw_dropout(ops.shape(inputs[0])[0], self.encoder_units, training)
-        return DecoderMasks(real_states, real_history, dropout)
 
-    def check_shapes(self, input_shape: Any) -> tuple[Any, Any]:
-        owner = "TemporalAttention"
+        def step(states: States, from_y_t: Tensor) -> tuple[Tensor, States, Tensor]:
+            beta = softmax(score(states), offsets)  # (13)
+            y_tilde = from_y_t + ops.transpose(ops.sum(beta * from_h, axis=-1))  # (14), (15)
+            d, states = self.cell(y_tilde, drop(states), training=training)  # (16)
+            return d, states, beta
+
+        d, states, betas = self.loop(
+            step,
+            states,
+            from_y + self.read(self.b_tilde),
+            step_mask,
+            training,
+            attention_size=h.shape[1],
+            return_sequences=False,
+            first_output=states[0] if self.has_own_cell else None,
+        )
+        beta = softmax(score(states), offsets)  # (13), from the last states
+        context = ops.sum(beta[:, :, None] * h, axis=1)  # (14)
+        output = ops.concatenate([d, context], axis=-1)
+        if not self.return_attention:
+            return output
+        betas = ops.concatenate([zero_padding(betas, step_mask), beta[:, None]], axis=1)
+        return output, betas if h_mask is None else betas * ops.cast(h_mask[:, None], betas.dtype)
+
+    def _scorer(self, h: Tensor, training: bool) -> Scorer:
+        """The function from the states to the score of each encoder state, `(batch, T)`."""
+        if self.scoring == "none":
+            zeros = ops.zeros_like(h[:, :, 0])
+            return lambda states: zeros
+        v = self.read(self.v)
+        if self.scoring != "additive":
+            return self.fixed_scorer(h, v)
+        W, U = self.read(self.W), self.read(self.U)
+        if faster := self.fast_scorer(h, W, U, v, training=training):
+            return faster
+        keys = ops.matmul(h, U)
+
+        def score(states: States) -> Tensor:
+            query = ops.matmul(ops.concatenate(tree.flatten(states), axis=-1), W)
+            return ops.squeeze(ops.matmul(ops.tanh(keys + query[:, None]), v), -1)  # (12)
+
+        return score
+
+    def _offsets(self, h: Tensor, mask: Tensor | None) -> Tensor | None:
+        """What is added to the scores, to keep the attention off padding: `(batch, T)`."""
+        dtype = full_precision(self.compute_dtype)
+        if self.scoring == "none":  # They rise so steeply that the last real state takes all.
+            real = ops.cast(ops.ones_like(h[:, :, 0]) if mask is None else mask, dtype)
+            return real * ops.cumsum(real, axis=1) * -_PADDING_OFFSET
+        return None if mask is None else (1 - ops.cast(mask, dtype)) * _PADDING_OFFSET
+
+    def _prepare(self, inputs: Any, masks: Any) -> list[tuple[Tensor | None, Tensor | None]]:
+        """The encoder's states and the history, each with zeros as padding and with its mask."""
+        self.check_shapes(shapes_of(inputs))
+        check_one_batch(type(self).__name__, inputs)
+        prepared: list[tuple[Tensor | None, Tensor | None]] = []
+        for x, mask in zip(unpack(inputs), unpack(masks), strict=True):
+            if x is not None:
+                mask = check_mask(type(self).__name__, mask, x)
+                x = zero_padding(ops.cast(x, self.compute_dtype), mask)
+            prepared.append((x, mask))
+        return prepared
+
+    def check_shapes(self, input_shape: Any, owner: str | None = None) -> tuple[Any, Any]:
+        """Return the shapes of the states and the history. Errors name `owner`, or this class."""
+        owner = owner or type(self).__name__
         states, history = split_pair(owner, "[states, history], or states alone", input_shape)
         m, n_targets = (self.encoder_units, self.n_targets) if self.built else (None, None)
         check_sequence(owner, "states", states, (None, None, m))
@@ -270,3 +227,13 @@ class TemporalAttention(Stage):
 
     def compute_mask(self, inputs: Any, mask: Any = None) -> Any:
         return (None, None) if self.return_attention else None
+
+
+def _blank_history(states: Tensor, mask: Tensor | None) -> tuple[Tensor, Tensor | None]:
+    """Zeros for one step fewer than there are real states, but for at least one, and their mask."""
+    first = 0 if states.shape[1] == 1 else 1
+    zeros = ops.zeros_like(states[:, first:, :1])
+    if mask is None:
+        return zeros, None
+    count = ops.sum(ops.cast(mask, "int32"), axis=1, keepdims=True)
+    return zeros, ops.arange(ops.shape(zeros)[1]) < ops.maximum(count - 1, 1)

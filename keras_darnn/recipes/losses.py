@@ -4,7 +4,7 @@ import keras
 import numpy as np
 from keras import ops
 
-from keras_darnn.layers.core.tensors import Tensor
+from keras_darnn.layers.tensors import Tensor
 
 
 @keras.saving.register_keras_serializable(package="keras_darnn")

@@ -45,8 +45,8 @@ class DARNNHyperModel(keras_tuner.HyperModel):
         frame: The training and validation rows.
         target: As in `Forecaster`.
         validation: As in `Forecaster.fit`.
-        xla: Lets the trials' layers compile themselves, as in `Forecaster.fit`. It is faster, but
-            TensorFlow keeps what it compiled for each size of layer until the process ends.
+        xla: Lets Keras compile each trial's training with XLA, as in `Forecaster.fit`. Long trials
+            are then faster, but each starts some seconds later and needs more memory.
         **arguments: Other arguments of `Forecaster`. Any that is given is not searched.
 
     Example:

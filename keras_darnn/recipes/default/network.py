@@ -17,7 +17,7 @@ from keras_darnn.layers import (
     Stationary,
     StepContext,
 )
-from keras_darnn.layers.core.tensors import Tensor
+from keras_darnn.layers.tensors import Tensor
 from keras_darnn.model import AttentionModel
 from keras_darnn.recipes.default.encoding import INPUTS_BY_STEP, Inputs
 

@@ -13,7 +13,7 @@ from keras_darnn.data.history import History
 from keras_darnn.data.notes import Notes, warn
 from keras_darnn.data.windows import Windows
 from keras_darnn.layers import PinballLoss
-from keras_darnn.layers.core.tensors import Tensor
+from keras_darnn.layers.tensors import Tensor
 from keras_darnn.recipes.batches import Batches, DrawnBatches, Draws
 from keras_darnn.recipes.default import sampling
 from keras_darnn.recipes.default.anchor import Anchor, Estimate

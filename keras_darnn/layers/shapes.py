@@ -4,7 +4,7 @@ from typing import Any
 
 from keras import ops, tree
 
-from keras_darnn.layers.core.tensors import Nest, Shape, Tensor, list_tensors
+from keras_darnn.layers.tensors import Nest, Shape, Tensor
 
 
 def shapes_of(tensors: Nest) -> Nest:
@@ -32,6 +32,16 @@ def check_sequence(owner: str, name: str, shape: Any, built: Shape = (None, None
             )
 
 
+def check_fixed_length(owner: str, shape: Shape) -> None:
+    if shape[1] is None:
+        raise ValueError(
+            f"{owner} needs a fixed number of time steps, because it scores each driver's whole "
+            f"window. Received input shape {tuple(shape)}. Give the model a length, as in "
+            f"`keras.Input((24, {shape[2]}))`. If your sequences differ in length, pad them to "
+            "the longest, and put `keras.layers.Masking()` before this layer."
+        )
+
+
 def with_known_length(sequence: Tensor, length: int) -> Tensor:
     """A tf.data pipeline may leave open the time axis that a layer was built for."""
     if sequence.shape[1] is not None:
@@ -55,21 +65,22 @@ def check_mask(owner: str, mask: Any, sequence: Tensor) -> Tensor | None:
 
 def check_one_batch(owner: str, inputs: Nest) -> None:
     """Require as many windows in every input, as far as their numbers are known."""
-    shapes = [tuple(x.shape) for x in list_tensors(inputs)]
+    shapes = [tuple(x.shape) for x in tree.flatten(inputs) if x is not None]
     if len({shape[0] for shape in shapes} - {None}) > 1:
         raise ValueError(f"{owner} expects inputs of one batch size. Received shapes: {shapes}")
 
 
-def check_initial_state(state: Any, units: int) -> tuple[Tensor, Tensor] | None:
+def check_initial_state(owner: str, state: Any, sizes: list[int]) -> None:
+    """Require `None`, or a `(batch, size)` tensor for each of the cell's `sizes`."""
     if state is None:
-        return None
-    shapes = shapes_of(state)
-    if not is_nested(shapes) or [shape[1:] for shape in shapes] != [(units,), (units,)]:
+        return
+    shapes = [tuple(x.shape) for x in tree.flatten(state)]
+    if [shape[1:] for shape in shapes] != [(size,) for size in sizes]:
+        expected = ", ".join(f"(batch, {size})" for size in sizes)
         raise ValueError(
-            f"`initial_state` must be [h, s], each shaped (batch, {units}). "
-            f"Received shapes: {shapes}"
+            f"{owner} expects `initial_state` to be its cell's states, such as an LSTM's [h, s], "
+            f"shaped {expected}. Received shapes: {shapes}"
         )
-    return state[0], state[1]
 
 
 def split_pair(owner: str, names: str, shapes: Any) -> tuple[Any, Any]:

@@ -1,1 +1,0 @@
-"""What the attention layers share: scoring, the recurrence, its gradient, and how they run."""

@@ -1,0 +1,50 @@
+"""The optional fast path for training. With this folder deleted, every result is the same.
+
+The attention's `tanh(keys + query)` has a number for each item and unit at every step, so in a long
+window it outweighs all else. Automatic differentiation stores them all. This computes them again
+for the gradient instead, by a cheaper formula. The loop and the cell are not touched.
+"""
+
+import itertools
+from collections.abc import Callable
+
+import keras
+from keras import ops, tree
+
+from keras_darnn.layers.fast import scores
+from keras_darnn.layers.tensors import Nest, Tensor, full_precision
+
+
+def additive_scorer(
+    attended: Tensor, W: Tensor, U: Tensor, v: Tensor, *, state_sizes: list[int], xla: bool
+) -> Callable[[Nest], Tensor] | None:
+    """Return the function from a cell's states to equation 8 or 12, or `None` to decline.
+
+    Since `tanh(z) = 2 sigmoid(2z) - 1`, its scores are `2v · sigmoid(2 key + 2 query)`. They lack
+    the constant `-Σv`, which cancels in the softmax.
+
+    Args:
+        attended: The items to score, shaped `(batch, items, size)`.
+        xla: Whether to compile the scores and their gradient on TensorFlow.
+    """
+    if keras.backend.backend() == "tensorflow":
+        from keras_darnn.layers.fast.on_tensorflow import with_written_gradient
+    elif keras.backend.backend() == "jax":
+        from keras_darnn.layers.fast.on_jax import with_written_gradient
+    else:
+        return None
+    if (compute := with_written_gradient(xla)) is None:
+        return None
+
+    dtype = full_precision(v.dtype)  # The exponentials would overflow in 16 bits.
+    keys = scores.make_keys(ops.cast(attended, dtype), 2 * ops.cast(U, dtype))
+    doubled_v = 2 * ops.cast(v, dtype)
+    # A product for each state, because the gradient would store their concatenation.
+    edges = itertools.pairwise(itertools.accumulate(state_sizes, initial=0))
+    W_by_state = [2 * W[start:stop] for start, stop in edges]
+
+    def score(states: Nest) -> Tensor:
+        first, *others = map(ops.matmul, tree.flatten(states), W_by_state)
+        return ops.cast(compute(keys, ops.cast(sum(others, first), dtype), doubled_v), v.dtype)
+
+    return score
