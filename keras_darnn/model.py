@@ -107,10 +107,13 @@ class AttentionModel(keras.Model):
         functions = [each for each in keras.tree.flatten(losses_and_metrics) if callable(each)]
         y_pred = tf.zeros((2, *(size or 1 for size in self.output_shape[1:])))
         y_true = tf.zeros(y_pred.shape[:3])
-        trial = tf.function(
-            lambda *y: [-y[0], *(function(*y) for function in functions)], jit_compile=True
-        )
+
+        @tf.function(jit_compile=True)
+        def trial(y_true: Tensor, y_pred: Tensor) -> list[Tensor]:
+            return [function(y_true, y_pred) for function in functions]
+
         try:
+            # Through a concrete function, which `run_functions_eagerly` does not affect.
             trial.get_concrete_function(y_true, y_pred)(y_true, y_pred)
         except Exception:  # The user's code may raise anything, for these labels too.
             return False

@@ -57,15 +57,6 @@ def assert_close(actual, expected, tolerance=1e-5):
         )
 
 
-def uses_xla(function, *inputs):
-    """Whether the graph of `function` holds a part that TensorFlow must compile."""
-    import tensorflow as tf
-
-    traced = tf.function(lambda: function(*tf.nest.map_structure(tf.constant, inputs)))
-    library = traced.get_concrete_function().graph.as_graph_def().library
-    return any(each.attr["_XlaMustCompile"].b for each in library.function)
-
-
 def run_python(*arguments, code=None, cwd=None, check=True, **environment):
     """Run a fresh interpreter that can import the package and these tools."""
     paths = os.pathsep.join([str(ROOT), str(ROOT / "tests")])

@@ -46,6 +46,7 @@ def test_links_lead_somewhere(page):
         "InputAttention",
         "TemporalAttention",
         "DARNNLayer",
+        "DARNNPlus",
         "Stationary",
         "AttentionGate",
         "Mimic",
@@ -55,6 +56,7 @@ def test_links_lead_somewhere(page):
         "StepContext",
         "DARNN",
         "make_windows",
+        "forecast_window",
         "Forecaster",
     ],
 )

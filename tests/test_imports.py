@@ -53,7 +53,7 @@ def test_no_module_uses_anothers_private_names():
     def is_private(name):
         return name.startswith("_") and not name.endswith("__") and name not in TUPLE_METHODS
 
-    for path in set(PACKAGE.rglob("*.py")) - {PACKAGE / "_workarounds.py"}:
+    for path in PACKAGE.rglob("*.py"):
         nodes = list(ast.walk(ast.parse(path.read_text(encoding="utf-8"))))
         attributes = [node for node in nodes if isinstance(node, ast.Attribute)]
         defined = {node.name for node in nodes if isinstance(node, ast.FunctionDef)}

@@ -19,7 +19,6 @@ from support import (
     enlarge,
     normal,
     sample,
-    uses_xla,
 )
 
 from keras_darnn import DARNN
@@ -122,6 +121,56 @@ def test_a_saved_model_resumes_training(tmp_path):
     assert_close(loaded.get_weights(), model.get_weights(), 1e-6)
 
 
+class OwnSteps(DARNN):
+    pass
+
+
+def in_numpy(y_true, y_pred):
+    return tf.numpy_function(np.median, [y_true - y_pred], tf.float32)
+
+
+def in_keras(y_true, y_pred):
+    return keras.ops.abs(y_true - y_pred)
+
+
+@pytest.mark.parametrize(
+    ("make", "options", "compiles"),
+    [
+        (lambda: DARNN(10, 3), {}, True),
+        (lambda: DARNN(10, 3), {"loss": in_keras, "metrics": [keras.metrics.R2Score()]}, True),
+        (lambda: DARNN(10, 3), {"loss": in_numpy}, False),
+        (lambda: DARNN(10, 3), {"metrics": [keras.metrics.MeanMetricWrapper(in_numpy)]}, False),
+        (lambda: DARNN(10, 3), {"jit_compile": False}, False),
+        (lambda: DARNN(10, 3), {"run_eagerly": True}, False),
+        (lambda: DARNN(10, 3, use_xla=False), {}, False),
+        (lambda: OwnSteps(10, 3), {}, False),
+        (small, {}, False),
+        (lambda: small(use_xla=True), {}, True),
+    ],
+)
+def test_compile_turns_xla_on_where_it_pays_and_can_run(make, options, compiles):
+    model = make()
+    model.compile(**options)
+    assert model.jit_compile == compiles
+
+
+def test_a_loaded_model_makes_its_own_choice_of_xla(tmp_path):
+    model = DARNN(10, 3)
+    model.compile()
+    model.optimizer.build(model.trainable_variables)
+    model.save(tmp_path / "model.keras")
+    loaded = keras.saving.load_model(tmp_path / "model.keras")
+    assert loaded.jit_compile
+    loaded.stay_uncompiled()
+    assert not loaded.jit_compile
+
+
+def test_it_loads_from_h5(tmp_path):
+    model = small(kernel_regularizer="l2", activation="relu")
+    model.save(tmp_path / "model.h5")
+    assert_close(keras.models.load_model(tmp_path / "model.h5")(data()[0]), model(data()[0]), 0)
+
+
 def test_progress_is_not_counted_past_the_epoch(capsys):
     model = small()
     model.compile()
@@ -137,7 +186,7 @@ def test_compiled_layers_train_and_predict_alike_and_lose_no_step():
     refusing.compile(jit_compile=False, steps_per_execution=1)
     for each in (model, refusing):
         each.fit(x, y, batch_size=2, shuffle=False, verbose=0)
-    assert uses_xla(model, x) and not uses_xla(refusing, x)
+    assert model.jit_compile and not refusing.jit_compile
     assert_close(model.get_weights(), refusing.get_weights(), 1e-4)
 
     assert_close(model.predict(x, 2, verbose=0), refusing.predict(x, 2, verbose=0), 1e-4)
@@ -158,6 +207,8 @@ def test_compiled_layers_train_and_predict_alike_and_lose_no_step():
     [
         (lambda: DARNN(1, 3), "`window` must be an integer of at least 2. Received: 1"),
         (lambda: DARNN(None, 3), "`window`.*Received: None"),
+        (lambda: DARNN(5, 3, units=8), "^DARNN has two sizes"),
+        (lambda: DARNN(5, 3, stateful=True), "^DARNN cannot take"),
         (lambda: DARNN(5, 0), "`n_drivers`.*Received: 0"),
         (lambda: DARNN(5, 3, horizon=0), "`horizon`.*Received: 0"),
         (lambda: DARNN(5, 3, return_attention=True), "model.attention"),

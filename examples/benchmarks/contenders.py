@@ -1,12 +1,17 @@
 """The models that `speed.py` compares, each trained and asked as its users would."""
 
 import time
+from contextlib import nullcontext
+from unittest import mock
 
 import numpy as np
 
 BATCH = 128
 PEER, KERAS_PEER = "PyTorch peer", "Keras peer"
-LAYER, MODEL, LSTMS = "DARNNLayer in a Sequential", "DARNN", "two LSTMs"
+LAYER, COMPILED = "DARNNLayer in a Sequential", "DARNNLayer with jit_compile=True"
+MODEL, LSTM, LSTMS = "DARNN", "one LSTM", "two LSTMs"
+# Appended to the name of a layer, this turns the fast path off.
+PLAIN = ", without the fast path"
 Shape = tuple[int, int, int]  # (T, n, m)
 
 
@@ -17,7 +22,7 @@ def random_windows(count: int, shape: Shape) -> np.ndarray:
 
 
 class KerasContender:
-    """Goes through `fit` and `predict` with default settings.
+    """Goes through `fit` and `predict` with default settings, unless its name says otherwise.
 
     Attributes:
         last_batch_end: When the last batch was done. tf.data may then pause before Keras returns.
@@ -28,7 +33,7 @@ class KerasContender:
 
         from keras_darnn import DARNN, DARNNLayer
 
-        self.has_two_inputs = name == MODEL
+        self.has_two_inputs, self.is_plain = name == MODEL, name.endswith(PLAIN)
         if name == MODEL:
             self.model = DARNN(window, n, encoder_units=m, decoder_units=m)
         elif name == KERAS_PEER:
@@ -36,11 +41,13 @@ class KerasContender:
 
             self.model = KerasPeer(window, m, m)
         else:
-            lstms = [keras.layers.LSTM(m, return_sequences=True), keras.layers.LSTM(m)]
-            body = lstms if name == LSTMS else [DARNNLayer(m, m, target_columns=[-1])]
+            body = [DARNNLayer(m, m, target_columns=[-1])]
+            if name in (LSTM, LSTMS):
+                below = [keras.layers.LSTM(m, return_sequences=True)] if name == LSTMS else []
+                body = [*below, keras.layers.LSTM(m)]
             table = keras.Input((window, n + 1))
             self.model = keras.Sequential([table, *body, keras.layers.Dense(1)])
-        self.model.compile("adam", "mse")
+        self.model.compile("adam", "mse", jit_compile=name.startswith(COMPILED) or "auto")
         self.last_batch_end = 0.0
         self.stopwatch = keras.callbacks.LambdaCallback(
             on_train_batch_end=self._note_time, on_predict_batch_end=self._note_time
@@ -54,7 +61,11 @@ class KerasContender:
 
     def train(self, table: np.ndarray) -> None:
         labels = table[:, -1, -1:]
-        self.model.fit(self._inputs(table), labels, BATCH, verbose=0, callbacks=[self.stopwatch])
+        declining = mock.patch("keras_darnn.layers.stage.additive_scorer", None)
+        with declining if self.is_plain else nullcontext():
+            self.model.fit(
+                self._inputs(table), labels, BATCH, verbose=0, callbacks=[self.stopwatch]
+            )
 
     def predict(self, table: np.ndarray) -> None:
         self.model.predict(self._inputs(table), BATCH, verbose=0, callbacks=[self.stopwatch])

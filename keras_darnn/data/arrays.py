@@ -104,8 +104,8 @@ def forecast_window(
     if len(x) <= rows.max():
         raise ValueError(
             f"After {observed} rows of the target, the window needs {rows.max() + 1} rows of the "
-            f"drivers. Received {len(x)}. Add the rows ahead for the drivers that are known. If none "
-            "is, train and forecast with `known=[]`."
+            f"drivers. Received {len(x)}. Add the rows ahead for the drivers that are known. "
+            "If none is, train and forecast with `known=[]`."
         )
     windows, history = x[rows, np.arange(len(lags))], y[first:observed]
     _check_finite("drivers", windows, rows)
@@ -139,9 +139,10 @@ def _lags(drivers: Any, count: int, known: Any, rows_ahead: int) -> np.ndarray:
     if known is None:
         return np.zeros(count, int)
     names, lags = list(getattr(drivers, "columns", ())), np.full(count, max(rows_ahead, 0))
-    for column in [known] if isinstance(known, str | numbers.Integral) else known:
+    columns: list[Any] = [known] if isinstance(known, str | numbers.Integral) else list(known)
+    for column in columns:
         is_position = isinstance(column, numbers.Integral) and not isinstance(column, bool)
-        if is_position and -count <= column < count:
+        if is_position and -count <= int(column) < count:
             lags[column] = 0
         elif not isinstance(column, numbers.Integral) and column in names:
             lags[names.index(column)] = 0

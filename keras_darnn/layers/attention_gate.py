@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import keras
 from keras import ops
@@ -30,3 +31,7 @@ class AttentionGate(keras.layers.Layer):
     def call(self, inputs: Sequence[Tensor]) -> Tensor:
         drivers, attention = inputs
         return drivers * ops.mean(attention, axis=1, keepdims=True) * math.sqrt(drivers.shape[-1])
+
+    def get_config(self) -> dict[str, Any]:
+        """The config that Keras would make by itself cannot hold a dtype policy object."""
+        return super().get_config()

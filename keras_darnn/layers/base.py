@@ -16,7 +16,7 @@ _ONE_SUMMARY = (
 )
 # Arguments of `keras.layers.LSTM` for which a layer may have no parameter: the values that it
 # accepts, so that it can stand in for an LSTM, and why it refuses the others.
-_FIXED_LSTM_ARGUMENTS = {
+_FIXED_LSTM_ARGUMENTS: dict[str, tuple[list[Any], str]] = {
     "stateful": (
         [False],
         "the attention reads a whole window, so a sequence cannot go on in the next batch, not "

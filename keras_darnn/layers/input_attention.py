@@ -11,6 +11,7 @@ from keras_darnn.layers.shapes import (
     check_fixed_length,
     check_mask,
     check_sequence,
+    shapes_of,
     with_known_length,
 )
 from keras_darnn.layers.stage import Scorer, Stage, States
@@ -187,7 +188,7 @@ class InputAttention(Stage):
 
     def _prepare(self, drivers: Tensor, mask: Any) -> tuple[Tensor, Tensor | None]:
         """Check both, put them in reading order, and zero the padding."""
-        check_sequence(type(self).__name__, "drivers", tuple(drivers.shape), self.drivers_shape)
+        check_sequence(type(self).__name__, "drivers", shapes_of(drivers), self.drivers_shape)
         drivers = with_known_length(ops.cast(drivers, self.compute_dtype), self.drivers_shape[1])
         mask = self._in_reading_order(check_mask(type(self).__name__, mask, drivers))
         return zero_padding(self._in_reading_order(drivers), mask), mask

@@ -17,7 +17,7 @@ def scan(
     states: Nest,
     sequences: Sequence[Tensor],
     *,
-    output_sizes: Sequence[int | None],
+    output_sizes: Sequence[int | Tensor],
     constants: Sequence[keras.Variable] = (),
     unroll: bool = False,
     training: bool = False,
@@ -55,33 +55,36 @@ def _while_loop(
     step: Step,
     states: Nest,
     by_time: list[Tensor],
-    output_sizes: Sequence[int | None],
+    output_sizes: Sequence[int | Tensor],
     training: bool,
 ) -> tuple[Nest, list[Tensor]]:
     import tensorflow as tf
 
     (length, batch, _), dtype = ops.shape(by_time[0]), by_time[0].dtype
-    inputs = [tf.TensorArray(x.dtype, length).unstack(x) for x in by_time]
-    # Exporters expect a `TensorArray`. But under XLA its gradient copies the whole array at each
-    # step, even for an output that nothing uses.
-    in_arrays = not training or tf.executing_eagerly() or None in output_sizes
+    # A graph writes its outputs into tensors. The gradient of a `TensorArray` would copy it at each
+    # step under XLA, even if nothing uses it, and `tf.vectorized_map` cannot convert that gradient.
+    is_eager = tf.executing_eagerly()
     outputs = [
-        tf.TensorArray(dtype, length, element_shape=(by_time[0].shape[1], size))
-        if in_arrays
-        else tf.zeros((length, batch, size), dtype)
+        tf.TensorArray(dtype, length) if is_eager else tf.zeros((length, batch, size), dtype)
         for size in output_sizes
     ]
+    # Adding to zeros has the cheaper gradient, and updating is what exporters can convert.
+    scatter = tf.tensor_scatter_nd_add if training else tf.tensor_scatter_nd_update
+    # A replica may get an empty batch, and TensorFlow refuses to write to an empty tensor.
+    writes = min(batch, 1) if isinstance(batch, int) else tf.minimum(batch, 1)
 
-    def write(output: Any, t: Tensor, row: Tensor) -> Any:
-        if in_arrays:
+    def write(t: Tensor, output: Any, row: Tensor, size: int | Tensor) -> Any:
+        if is_eager:
             return output.write(t, row)
-        return tf.tensor_scatter_nd_add(output, tf.reshape(t, (1, 1)), tf.expand_dims(row, 0))
+        return scatter(output, tf.fill((writes, 1), t), tf.reshape(row, (writes, batch, size)))
 
     def body(t: Tensor, before: list[Tensor], outputs: list) -> tuple[Tensor, list, list]:
-        after, rows = step(tree.pack_sequence_as(states, before), [x.read(t) for x in inputs])
+        after, rows = step(
+            tree.pack_sequence_as(states, before), [tf.gather(x, t) for x in by_time]
+        )
         for new, old in zip(tree.flatten(after), before, strict=True):
             new.set_shape(old.shape)
-        outputs = [write(output, t, row) for output, row in zip(outputs, rows, strict=True)]
+        outputs = [write(t, *each) for each in zip(outputs, rows, output_sizes, strict=True)]
         return t + 1, tree.flatten(after), outputs
 
     _, last, outputs = tf.while_loop(
@@ -90,7 +93,7 @@ def _while_loop(
         (0, tree.flatten(states), outputs),
         maximum_iterations=length,
     )
-    return tree.pack_sequence_as(states, last), [x.stack() if in_arrays else x for x in outputs]
+    return tree.pack_sequence_as(states, last), [x.stack() if is_eager else x for x in outputs]
 
 
 def _python_loop(step: Step, states: Nest, by_time: list[Tensor]) -> tuple[Nest, list[Tensor]]:

@@ -42,7 +42,7 @@ def check_fixed_length(owner: str, shape: Shape) -> None:
         )
 
 
-def with_known_length(sequence: Tensor, length: int) -> Tensor:
+def with_known_length(sequence: Tensor, length: int | None) -> Tensor:
     """A tf.data pipeline may leave open the time axis that a layer was built for."""
     if sequence.shape[1] is not None:
         return sequence

@@ -117,7 +117,7 @@ class Stage(RecurrentLayer):
         mask: Tensor | None,
         training: bool,
         *,
-        attention_size: int | None,
+        attention_size: int | Tensor,
         return_sequences: bool,
         first_output: Tensor | None = None,
     ) -> tuple[Tensor, States, Tensor]:

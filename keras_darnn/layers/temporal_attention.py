@@ -142,7 +142,7 @@ class TemporalAttention(Stage):
             from_y + self.read(self.b_tilde),
             step_mask,
             training,
-            attention_size=h.shape[1],
+            attention_size=ops.shape(h)[1],
             return_sequences=False,
             first_output=states[0] if self.has_own_cell else None,
         )

@@ -39,6 +39,13 @@ def test_drivers_and_history():
     assert_close(layer(sample()), expected(layer, *sample()))
 
 
+def test_its_encoder_gives_the_attention_that_it_uses(tmp_path):
+    x, table = sample()[0], keras.Input((T, N))
+    layer = built(DARNNPlus(M, target_columns=[0], return_attention=True), x)
+    keras.Model(table, layer.encoder(table)[1]).save(tmp_path / "encoder.keras")
+    assert_close(keras.saving.load_model(tmp_path / "encoder.keras")(x), layer(x)[1], 1e-6)
+
+
 def test_the_decoder_starts_shut():
     layer, table = DARNNPlus(M, target_columns=[0]), sample()[0]
     before = layer(table)
@@ -72,6 +79,8 @@ def test_it_saves_in_a_host(dtype, tmp_path):
 def test_mistakes_are_named():
     with pytest.raises(ValueError, match=r"sets \['rescale'\] itself"):
         DARNNPlus(rescale=False)
+    with pytest.raises(ValueError, match="DARNNPlus needs its input attention"):
+        DARNNPlus(scoring="none")
     with pytest.raises(ValueError, match="`units`"):
         DARNNPlus(0)
     with pytest.raises(ValueError, match="fixed number of time steps in the history"):

@@ -32,7 +32,7 @@ def test_gradients_agree_with_finite_differences(scoring):
         M, P, scoring=scoring, driver_bias=True, return_attention=True, dtype="float64"
     )
     values = [*inputs, *built(layer, inputs).get_weights()]
-    found = gradients(layer, inputs)
+    found = tf.function(gradients)(layer, inputs)
 
     @tf.function
     def loss(inputs):
@@ -72,7 +72,7 @@ def test_written_gradient_agrees_under_dropout():
     fast, plain = (
         built(DARNNLayer(M, P, unroll=unroll, **options), sample()) for unroll in (False, True)
     )
-    assert_close(gradients(fast, sample()), gradients(plain, sample()), 1e-4)
+    assert_close(tf.function(gradients)(fast, sample()), gradients(plain, sample()), 1e-4)
 
 
 def test_written_gradient_reaches_back_from_the_cell_state():
@@ -80,7 +80,7 @@ def test_written_gradient_reaches_back_from_the_cell_state():
     fast, plain = (
         built(InputAttention(M, return_state=True, unroll=unroll), x) for unroll in (False, True)
     )
-    assert_close(gradients(fast, x), gradients(plain, x), 1e-4)
+    assert_close(tf.function(gradients)(fast, x), gradients(plain, x), 1e-4)
 
 
 def test_outside_training_there_are_second_derivatives():
@@ -129,8 +129,10 @@ def encoders(use_xla):
 
 @HOW
 def test_written_gradient_reaches_the_initial_state(use_xla):
+    state = [tf.Variable(normal(BATCH, M))] * 2
+
+    @tf.function
     def of(layer):
-        state = [tf.Variable(normal(BATCH, M))] * 2
         with tf.GradientTape() as tape:
             output = layer(sample()[0], initial_state=state, training=True)
         return tape.gradient(output, state)

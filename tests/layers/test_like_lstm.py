@@ -1,12 +1,14 @@
 """What a host may rely on in `keras.layers.LSTM`."""
 
+import re
+
 import keras
 import numpy as np
 import pytest
 import reference
 from support import BATCH, M, N, P, T, assert_close, built, enlarge, needs_recent_keras, normal
 
-from keras_darnn import DARNN, DARNNLayer, InputAttention, TemporalAttention
+from keras_darnn import DARNN, DARNNLayer, DARNNPlus, InputAttention, TemporalAttention
 
 X, STATES = normal(BATCH, T, N), [normal(BATCH, M, seed=seed) for seed in range(4)]
 # Padded at the end, at the start, and in the middle.
@@ -179,6 +181,46 @@ def test_a_quantized_model_loads(make, mode, tmp_path):
     assert_close(loaded(x), model(x))
 
 
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"activation": "relu"},
+        {"recurrent_activation": keras.activations.hard_sigmoid},
+        {"use_bias": False},
+        {"implementation": 1},
+    ],
+    ids=lambda options: next(iter(options)),
+)
+def test_the_cells_arguments(options):
+    lstm = keras.layers.LSTM(M, return_sequences=True, **options)
+    assert_same_results(InputAttention(M, scoring="none", **options), lstm, mask=REAL)
+    ((name, _),) = options.items()
+    layer = DARNNLayer.from_config(DARNNLayer(M, P, **options).get_config())
+    for stage in (layer.encoder, layer.decoder):
+        assert getattr(stage.cell, name) == getattr(lstm.cell, name)
+
+
+@pytest.mark.parametrize("kind", [InputAttention, TemporalAttention, DARNNLayer, DARNNPlus])
+@pytest.mark.parametrize(
+    "mistake",
+    [
+        lambda kind: kind(M, stateful=True),
+        lambda kind: kind(cell="gru"),
+        lambda kind: kind(M)(X[0]),
+        lambda kind: built(kind(M), X)(X[..., :2]),
+        lambda kind: built(kind(M), X)([X, X]),
+        lambda kind: kind(M)(X, mask=tensors(REAL[0])),
+        lambda kind: kind(M)(X, initial_state=STATES[:1]),
+        lambda kind: kind(M)(X[:2], initial_state=STATES[:2]),
+        lambda kind: kind(M, unroll=True)(keras.Input((None, N))),
+    ],
+)
+def test_errors_name_the_class_that_the_user_wrote_and_no_other(kind, mistake):
+    with pytest.raises(ValueError) as error:
+        mistake(type("Mine", (kind,), {}))
+    assert "Mine" in str(error.value) and not re.search("DARNN|Attention", str(error.value))
+
+
 def test_the_defaults_of_an_lstm_are_accepted():
     defaults = {"activation": "tanh", "use_bias": True, "stateful": False, "use_cudnn": "auto"}
     assert DARNNLayer(M, return_sequences=False, **defaults)(X).shape == (BATCH, 64)
@@ -189,10 +231,10 @@ def test_the_defaults_of_an_lstm_are_accepted():
     [
         (lambda: InputAttention(M, stateful=True), "`stateful=True`: the attention reads a whole"),
         (lambda: DARNNLayer(stateful=True), "`stateful=True`.*`initial_state`"),
-        (lambda: DARNNLayer(activation="relu"), "`activation='relu'`.*the paper's LSTM"),
-        (lambda: TemporalAttention(P, use_bias=False), "`use_bias=False`.*the paper's LSTM"),
+        (lambda: DARNNLayer(units=32), "`encoder_units=32, decoder_units=32`"),
+        (lambda: DARNNLayer()(keras.Input((None, N))), r"Input\(\(24, 4\)\).*Masking"),
         (lambda: DARNNLayer(use_cudnn=True), "cuDNN's LSTM has no attention"),
-        (lambda: DARNNLayer(return_sequences=True), "one summary.*`InputAttention`"),
+        (lambda: DARNNLayer(return_sequences=True), "one summary.*`InputAttention`.*later rows"),
         (lambda: keras.layers.Bidirectional(DARNNLayer()), "`go_backwards=True`.*one summary"),
         (lambda: DARNNLayer()(X, initial_state=STATES[:2]), r"\[h, s\].*\(batch, 64\)"),
         (lambda: DARNNLayer(use_xla="yes"), "`use_xla` must be one of.*Received: 'yes'"),

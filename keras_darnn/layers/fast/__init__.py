@@ -11,7 +11,7 @@ from collections.abc import Callable
 import keras
 from keras import ops, tree
 
-from keras_darnn.layers.fast import scores
+from keras_darnn.layers.fast import gradient
 from keras_darnn.layers.tensors import Nest, Tensor, full_precision
 
 
@@ -37,7 +37,7 @@ def additive_scorer(
         return None
 
     dtype = full_precision(v.dtype)  # The exponentials would overflow in 16 bits.
-    keys = scores.make_keys(ops.cast(attended, dtype), 2 * ops.cast(U, dtype))
+    keys = gradient.make_keys(ops.cast(attended, dtype), 2 * ops.cast(U, dtype))
     doubled_v = 2 * ops.cast(v, dtype)
     # A product for each state, because the gradient would store their concatenation.
     edges = itertools.pairwise(itertools.accumulate(state_sizes, initial=0))

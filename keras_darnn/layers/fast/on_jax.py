@@ -1,14 +1,17 @@
-"""Making JAX use the gradient in `scores`."""
+"""Making JAX use the gradient in `gradient.py`."""
 
 from collections.abc import Callable
 
 import jax
 
-from keras_darnn.layers.fast import scores
+from keras_darnn.layers.fast import gradient
 from keras_darnn.layers.tensors import Tensor
 
-_scores = jax.custom_vjp(scores.forward)
-_scores.defvjp(lambda *x: (scores.forward(*x), x), lambda x, d_y: scores.backward(*x, d_y))
+_scores = jax.custom_vjp(gradient.forward)
+_scores.defvjp(
+    lambda *arguments: (gradient.forward(*arguments), arguments),
+    lambda arguments, d_scores: gradient.backward(*arguments, d_scores=d_scores),
+)
 
 
 def with_written_gradient(xla: bool) -> Callable[..., Tensor] | None:

@@ -46,7 +46,9 @@ def forward(keys: Keys, query: Tensor, v: Tensor) -> Tensor:
     return ops.transpose(ops.reshape(scores, ops.shape(keys.values)[:2]))
 
 
-def backward(keys: Keys, query: Tensor, v: Tensor, d_scores: Tensor) -> tuple[Keys, Tensor, Tensor]:
+def backward(
+    keys: Keys, query: Tensor, v: Tensor, *, d_scores: Tensor
+) -> tuple[Keys, Tensor, Tensor]:
     """The gradients of the arguments of `forward`. With `d_y` the loss's gradient of `y`:
 
     d_key_k = d_score_k σ_k (1 - σ_k) v,  where σ_k = sigmoid(key_k + query)

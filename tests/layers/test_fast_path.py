@@ -1,0 +1,141 @@
+"""Training in a graph takes the fast path. Eager execution declines it, and so is the reference."""
+
+import shutil
+
+import keras
+import numpy as np
+import pytest
+import tensorflow as tf
+from support import ROOT, M, P, S, T, assert_close, built, normal, run_python, sample
+
+from keras_darnn import DARNNLayer, InputAttention, TemporalAttention
+
+WIDE = 32  # From this size, the keys have another order of axes.
+
+
+def outputs_and_gradients(layer, inputs, **options):
+    inputs = tf.nest.map_structure(tf.convert_to_tensor, inputs)
+    with tf.GradientTape() as tape:
+        tape.watch(inputs)
+        outputs = layer(inputs, training=True, **options)
+        loss = sum(tf.reduce_sum(tf.cast(x, "float32") * normal(*x.shape[1:])) for x in outputs)
+    return outputs, tape.gradient(loss, [inputs, layer.trainable_weights])
+
+
+def graph_text(function, *inputs):
+    return str(tf.function(function).get_concrete_function(*inputs).graph.as_graph_def())
+
+
+@pytest.mark.parametrize(
+    ("options", "training", "is_fast", "is_compiled"),
+    [
+        ({}, True, True, False),
+        ({}, False, False, False),
+        ({"unroll": True}, True, False, False),
+        ({"use_xla": False}, True, True, False),
+        ({"use_xla": True}, True, True, True),
+        ({"use_xla": True}, False, False, False),
+    ],
+)
+def test_when_it_is_taken_and_when_a_layer_compiles_anything(
+    options, training, is_fast, is_compiled
+):
+    layer = built(InputAttention(64, **options), sample()[0])
+    graph = graph_text(lambda x: layer(x, training=training), sample()[0])
+    assert ("DARNNScores" in graph, "_XlaMustCompile" in graph) == (is_fast, is_compiled)
+
+
+@pytest.mark.parametrize(
+    ("jit_compile", "use_xla"), [(False, "auto"), (True, "auto"), (False, True)]
+)
+def test_both_orders_of_axes_with_an_open_batch_size(jit_compile, use_xla):
+    options = {"driver_bias": True, "return_attention": True, "use_xla": use_xla}
+    layer = built(DARNNLayer(WIDE, P, dtype="float64", **options), sample())
+    inputs = sample(dtype="float64")
+    traced = tf.function(
+        lambda *x: outputs_and_gradients(layer, list(x)),
+        input_signature=[tf.TensorSpec((None, *x.shape[1:]), "float64") for x in inputs],
+        jit_compile=jit_compile,
+    )
+    assert_close(traced(*inputs), outputs_and_gradients(layer, inputs), 1e-9)
+
+
+@pytest.mark.parametrize(("key_size", "query_size"), [(1, 300), (300, 1), (100, 100)])
+def test_keys_and_queries_that_would_overflow_the_exponentials(key_size, query_size):
+    def scaled(dtype):
+        layer = built(TemporalAttention(P, return_attention=True, dtype=dtype), normal(1, T, M))
+        layer.U.assign(key_size * layer.U)
+        layer.W.assign(query_size * layer.W)
+        return layer, normal(40, T, M, dtype=dtype)
+
+    # Such steep attention magnifies rounding, so only float64 can be compared closely.
+    traced = tf.function(outputs_and_gradients)
+    assert_close(traced(*scaled("float64")), outputs_and_gradients(*scaled("float64")), 1e-4)
+    assert all(np.isfinite(x).all() for x in tf.nest.flatten(traced(*scaled("float32"))))
+
+
+def test_masks_dropout_and_half_precision():
+    inputs, masks = sample(40), [tf.constant(normal(40, length) > -0.5) for length in (T, S)]
+    options = {"dropout": 0.2, "recurrent_dropout": 0.3, "seed": 1, "dtype": "mixed_float16"}
+    results = [
+        run(built(DARNNLayer(M, P, return_attention=True, **options), inputs), inputs, mask=masks)
+        for run in (tf.function(outputs_and_gradients), outputs_and_gradients)
+    ]
+    assert_close(*results, 0.15)
+
+
+def test_a_decoder_of_any_length_and_an_empty_batch():
+    layer = TemporalAttention(P, return_attention=True)
+    layer.build((None, None, M))
+
+    def gradients(x):
+        with tf.GradientTape() as tape:
+            loss = sum(tf.reduce_sum(y**2) for y in layer(x, training=True))
+        return tape.gradient(loss, layer.trainable_weights)
+
+    traced = tf.function(gradients, input_signature=[tf.TensorSpec((None, None, M))])
+    for x in (normal(2, 3, M), normal(1, 5, M)):
+        assert_close(traced(x), gradients(x), 1e-4)
+    assert not any(np.any(d) for d in traced(normal(0, 3, M)))  # as a replica may get
+
+
+def test_a_model_saved_in_training_mode_keeps_its_gradient(tmp_path):
+    layer, x = built(DARNNLayer(M, P), sample()[0]), tf.constant(sample()[0])
+    archive = keras.export.ExportArchive()
+    archive.track(layer)
+    archive.add_endpoint("train", lambda x: layer(x, training=True), [tf.TensorSpec(x.shape)])
+    archive.write_out(str(tmp_path), verbose=False)
+    loaded, results = tf.saved_model.load(str(tmp_path)), []
+    for call in (loaded.train, layer):
+        with tf.GradientTape() as tape:
+            tape.watch(x)
+            output = call(x)
+        results.append([output, tape.gradient(output, x)])
+    assert_close(*results, 1e-4)
+
+
+TRAINING = """
+import sys, keras, numpy as np
+from support import *
+from keras_darnn import DARNNLayer
+
+layers = [keras.Input((T, N)), keras.layers.Masking(), DARNNLayer(32, P, target_columns=[0])]
+model, x = enlarge(keras.Sequential(layers), 0.3), normal(10, T, N)
+x[0, :2], x[-1] = 0, 300 * x[-1]
+model.compile(keras.optimizers.SGD(clipnorm=1), "mse")
+model.fit(x, normal(10, P), batch_size=5, shuffle=False, verbose=0)
+np.savez("weights", *model.get_weights())
+print("keras_darnn.layers.fast" in sys.modules)
+"""
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("backend", ["tensorflow", "jax"])
+def test_with_the_folder_deleted_training_gives_the_same_weights(backend, tmp_path):
+    bare = tmp_path / "bare"
+    shutil.copytree(
+        ROOT / "keras_darnn", bare / "keras_darnn", ignore=shutil.ignore_patterns("fast")
+    )
+    results = [run_python(code=TRAINING, cwd=x, KERAS_BACKEND=backend) for x in (tmp_path, bare)]
+    assert [result.stdout.split() for result in results] == [["True"], ["False"]]
+    assert_close(*(list(np.load(x / "weights.npz").values()) for x in (tmp_path, bare)), 1e-4)
