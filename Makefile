@@ -16,6 +16,7 @@ export TF_CPP_MIN_LOG_LEVEL ?= 3
 demo: export TF_ENABLE_ONEDNN_OPTS = 0
 demo: $(VENV)/.demo
 	$(BIN)/python examples/demo.py
+	$(BIN)/python examples/forecast_weather.py
 
 # Two test processes with one thread each get through more than they do sharing both cores.
 test: export TF_NUM_INTRAOP_THREADS = 1

@@ -1,22 +1,43 @@
-"""Forecast the temperature at JFK a day ahead, and draw the result."""
+"""Train the two attention layers on twelve series, of which three matter, and draw the attention."""
 
 from pathlib import Path
 
-from keras_darnn import Forecaster, datasets
+import keras
+import numpy as np
+from matplotlib.figure import Figure
 
-weather = datasets.load_weather("JFK")
-test_start = "2013-11-01"
+from keras_darnn import InputAttention, TemporalAttention, make_windows
 
-forecaster = Forecaster("temp", horizon=24, quantiles=[0.1, 0.9], seed=0)
-forecaster.fit(weather[weather.index < test_start], verbose=2)
+WINDOW, SERIES, TRAINING = 10, 12, 4000
 
-scores = forecaster.evaluate(weather, test_start, by_step=False).set_index("method")
-print(f"\nTest errors in °F from {test_start}, over the next 24 hours:")
-print(scores[["rmse", "mae", "coverage"]].round(2).to_string(na_rep=""))
+random = np.random.default_rng(0)
+series = random.standard_normal((5000, SERIES))
+target = series[:, 2] + np.roll(series[:, 7], 1) - np.tanh(2 * np.roll(series[:, 9], 2))
+x, y = make_windows(series, target + 0.1 * random.standard_normal(5000), WINDOW)
+x_train, x_test = [part[:TRAINING] for part in x], [part[TRAINING:] for part in x]
 
-folder = Path("demo-output")
-folder.mkdir(exist_ok=True)
-forecaster.plot_prediction(weather[:"2013-11-14"]).savefig(folder / "forecast.png")
-forecaster.explain(weather, test_start).plot().savefig(folder / "attention.png")
-forecaster.plot_history().savefig(folder / "learning-curve.png")
-print(f"\nWrote forecast.png, attention.png and learning-curve.png in {folder}/")
+keras.utils.set_random_seed(0)
+drivers, history = keras.Input((WINDOW, SERIES)), keras.Input((WINDOW - 1, 1))
+# Without `driver_bias`, the attention knows a series only by its window's shape, and stays flat.
+states, alpha = InputAttention(32, driver_bias=True, return_attention=True)(drivers)
+summary, beta = TemporalAttention(32, return_attention=True)([states, history])
+model = keras.Model([drivers, history], keras.layers.Dense(1)(summary))
+model.compile(keras.optimizers.Adam(0.003), "mse", jit_compile=True)
+model.fit(x_train, y[:TRAINING], epochs=12, verbose=2)
+
+error = np.sqrt(np.mean((model.predict(x_test, len(y), verbose=0) - y[TRAINING:]) ** 2))
+print(f"\nTest RMSE: {error:.2f}. Forecasting the mean gives {y[TRAINING:].std():.2f}.")
+maps = keras.Model(model.inputs, [alpha, beta]).predict(x_test, len(y), verbose=0)
+by_series, by_step = (each.mean(axis=0) for each in maps)
+print("Mean input attention. The target depends on series 2, 7 and 9:")
+print(" ".join(f"{k}: {share:.2f}" for k, share in enumerate(by_series.mean(axis=0))))
+
+figure = Figure(figsize=(9, 3.4), layout="constrained")
+left, right = figure.subplots(1, 2)
+figure.colorbar(left.imshow(by_series.T, aspect="auto", vmin=0))
+left.set(title="Input attention", xlabel="encoder step", ylabel="series", yticks=range(SERIES))
+figure.colorbar(right.imshow(by_step, aspect="auto", vmin=0))
+right.set(title="Temporal attention", xlabel="encoder step", ylabel="decoder step")
+Path("demo-output").mkdir(exist_ok=True)
+figure.savefig("demo-output/attention-maps.png")
+print("Wrote attention-maps.png in demo-output/")

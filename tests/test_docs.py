@@ -2,6 +2,7 @@ import doctest
 import re
 import sys
 
+import keras
 import pytest
 from support import ROOT
 
@@ -25,6 +26,10 @@ def test_code_blocks_run(page, tmp_path, monkeypatch):
         keras_darnn.Forecaster,
         "fit",
         lambda self, frame, **options: fit(self, frame[-400:], **options | {"epochs": 1}),
+    )
+    keras_fit = keras.Model.fit
+    monkeypatch.setattr(
+        keras.Model, "fit", lambda *args, **options: keras_fit(*args, **options | {"epochs": 1})
     )
     monkeypatch.chdir(tmp_path)
     namespace = {}

@@ -43,10 +43,17 @@ def test_paper_sml2010(example, data_folder):
     assert numbers(last_value) == [0.1233] and numbers(model)[0] < 2
 
 
-def test_demo_beats_the_baselines(example, tmp_path):
-    rows = {
-        line.split()[0]: numbers(line) for line in example("demo.py").splitlines() if line.strip()
-    }
+def test_the_demos_attention_picks_the_real_drivers(example, tmp_path):
+    *_, errors, _, attention, _ = example("demo.py").splitlines()
+    shares = np.array(numbers(attention))
+    assert shares[[2, 7, 9]].min() > 3 * np.delete(shares, [2, 7, 9]).max()
+    assert numbers(errors)[0] < numbers(errors)[1] / 3
+    assert (tmp_path / "demo-output" / "attention-maps.png").exists()
+
+
+def test_the_weather_forecast_beats_the_baselines(example, tmp_path):
+    lines = example("forecast_weather.py").splitlines()
+    rows = {line.split()[0]: numbers(line) for line in lines if line.strip()}
     assert len(rows["darnn"]) == 3
     assert rows["darnn"][1] < min(rows[method][1] for method in ("last", "window", "seasonal"))
     assert {"forecast.png", "attention.png"} <= {

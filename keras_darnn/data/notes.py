@@ -6,7 +6,7 @@ from collections.abc import Hashable
 
 
 class DataWarning(UserWarning):
-    """Part of a frame or file was filled in or left out."""
+    """Part of a frame or file was filled in or left out, or needs a second look."""
 
 
 class Notes:
