@@ -1,4 +1,4 @@
-"""Train the two attention layers on twelve series, of which three matter, and draw the attention."""
+"""Train the two attention layers on twelve series, of which three matter. Draw the attention."""
 
 from pathlib import Path
 

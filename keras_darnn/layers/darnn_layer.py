@@ -118,6 +118,7 @@ class DARNNLayer(RecurrentLayer):
             "temporal_scoring", temporal_scoring, (None, *SCORINGS)
         )
         self.encoder_skip = encoder_skip
+        self._was_given_cells = cell is not None
 
         encoder_cell, decoder_cell = self._cells(cell, encoder_units, decoder_units)
         self.encoder = self.encoder_class(
@@ -281,7 +282,7 @@ class DARNNLayer(RecurrentLayer):
     def get_config(self) -> dict[str, Any]:
         cells = [stage.get_config()["cell"] for stage in (self.encoder, self.decoder)]
         return super().get_config() | {
-            "cell": cells if any(cells) else None,
+            "cell": cells if self._was_given_cells else None,
             "parts": describe_parts(self) if self.built else self._changed_parts,
             "encoder_units": self.encoder_units,
             "decoder_units": self.decoder_units,

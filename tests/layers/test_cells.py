@@ -174,3 +174,16 @@ def test_the_whole_layer_calls_the_stages_that_it_is_given():
         ours.set_weights(theirs.get_weights())
     bias = plain.projection.bias.numpy()
     assert_close(layer(sample()) - bias, 2 * (plain([-drivers, history]) - bias))
+
+
+@keras.saving.register_keras_serializable("tests")
+class WithOwnDecoder(DARNNLayer):
+    def __init__(self, *args, **kwargs):
+        super().__init__(*args, **kwargs)
+        self.decoder = Doubled(cell=GRUCell(self.decoder_units), return_attention=True)
+
+
+def test_a_subclass_with_a_stage_of_its_own_reloads(tmp_path):
+    model = enlarge(keras.Sequential([keras.Input((T, N)), WithOwnDecoder(M, P)]))
+    model.save(tmp_path / "model.keras")
+    assert_close(keras.saving.load_model(tmp_path / "model.keras")(X), model(X), 0)
