@@ -9,6 +9,7 @@ from support import ROOT
 import keras_darnn
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+SLOW_PAGES = {"README.md", "tuning.md"}  # They run searches.
 # A block fenced as `py` needs hardware that tests lack, and is only compiled.
 BLOCK = re.compile(r"^```(python|py)\n(.*?)^```", re.DOTALL | re.MULTILINE)
 pytestmark = pytest.mark.filterwarnings("ignore::keras_darnn.DataWarning")
@@ -16,7 +17,11 @@ pytestmark = pytest.mark.filterwarnings("ignore::keras_darnn.DataWarning")
 
 @pytest.mark.parametrize(
     "page",
-    [page for page in PAGES if BLOCK.search(page.read_text("utf-8"))],
+    [
+        pytest.param(page, marks=[pytest.mark.slow] if page.name in SLOW_PAGES else [])
+        for page in PAGES
+        if BLOCK.search(page.read_text("utf-8"))
+    ],
     ids=lambda page: page.name,
 )
 def test_code_blocks_run(page, tmp_path, monkeypatch):

@@ -126,6 +126,7 @@ def test_a_float32_cell_works_under_a_mixed_policy():
 
 
 @pytest.mark.filterwarnings("ignore::keras_darnn.DataWarning")
+@pytest.mark.slow
 def test_the_forecaster_takes_a_cell_and_leaves_it_untrained(tmp_path):
     cell = GRUCell(2)
     options = {"window": 2, "units": 2, "recipe": "paper", "layer_options": {"cell": cell}}

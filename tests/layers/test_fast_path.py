@@ -74,6 +74,7 @@ def test_keys_and_queries_that_would_overflow_the_exponentials(key_size, query_s
     assert all(np.isfinite(x).all() for x in tf.nest.flatten(traced(*scaled("float32"))))
 
 
+@pytest.mark.slow
 def test_masks_dropout_and_half_precision():
     inputs, masks = sample(40), [tf.constant(normal(40, length) > -0.5) for length in (T, S)]
     options = {"dropout": 0.2, "recurrent_dropout": 0.3, "seed": 1, "dtype": "mixed_float16"}
@@ -99,6 +100,7 @@ def test_a_decoder_of_any_length_and_an_empty_batch():
     assert not any(np.any(d) for d in traced(normal(0, 3, M)))  # as a replica may get
 
 
+@pytest.mark.slow
 def test_a_model_saved_in_training_mode_keeps_its_gradient(tmp_path):
     layer, x = built(DARNNLayer(M, P), sample()[0]), tf.constant(sample()[0])
     archive = keras.export.ExportArchive()

@@ -35,6 +35,7 @@ def test_a_tape_outside_a_function():
 
 
 @pytest.mark.parametrize("training", [False, True])
+@pytest.mark.slow
 def test_per_example_gradients_by_vectorized_map(training):
     model = host()
 
@@ -47,6 +48,7 @@ def test_per_example_gradients_by_vectorized_map(training):
     assert_close([x[1] for x in tf.vectorized_map(gradients, X)], gradients(X[1]), 1e-4)
 
 
+@pytest.mark.slow
 def test_a_hessian():
     layer = built(InputAttention(M), X)
 

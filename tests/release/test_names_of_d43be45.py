@@ -102,6 +102,7 @@ def test_the_default_recipes_layers():
     assert float(loss(np.array([3.0]), np.array([[1.0]]))) == pytest.approx(1.8)
 
 
+@pytest.mark.slow
 def test_the_forecaster(tmp_path):
     frame = shop(80).rename_axis("when").reset_index()
     frame["day"], frame["hour"] = frame["when"].dt.strftime("%d/%m/%Y"), frame.pop("when").dt.hour

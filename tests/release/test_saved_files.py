@@ -120,6 +120,7 @@ def assert_forecasts(forecaster, name):
 
 
 @pytest.mark.filterwarnings("ignore::keras_darnn.DataWarning")
+@pytest.mark.slow
 def test_a_search_folder_gives_its_winner_and_goes_on(tmp_path):
     folder = shutil.copytree(SAVED / "v3-search", tmp_path / "search")
     hypermodel, tuner = search(folder, trials=1)
