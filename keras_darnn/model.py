@@ -252,9 +252,16 @@ class DARNN(AttentionModel):
     def _align(self, y: Tensor) -> Tensor:
         """Restore axes of length one that the labels leave out, lest they be broadcast."""
         shape = self.output_shape[1:]
-        if y is None or len(y.shape) > len(shape) or None in y.shape[1:]:
+        if y is None or None in y.shape[1:]:
             return y
-        return ops.reshape(y, (-1, *shape)) if np.prod(y.shape[1:]) == np.prod(shape) else y
+        if np.prod(y.shape[1:]) == np.prod(shape):
+            return y if len(y.shape) > len(shape) else ops.reshape(y, (-1, *shape))
+        if self.loss in ("mse", "mae"):  # Another loss may well take other labels.
+            raise ValueError(
+                f"{type(self).__name__} forecasts {self.output_shape}, but the labels are shaped "
+                f"{tuple(y.shape)}. Give it the `horizon` and `n_targets` of its windows."
+            )
+        return y
 
     def get_config(self) -> dict[str, Any]:
         config = self.darnn.get_config()

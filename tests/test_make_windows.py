@@ -79,7 +79,10 @@ def test_without_known_drivers_the_forecast_window_needs_no_rows_ahead(options):
     [
         (lambda: forecast_window(TABLE, ROWS, 3), r"needs 9 rows.*Received 8.*`known=\[\]`"),
         (lambda: forecast_window(TABLE, ROWS[:3], **TWO_AHEAD), "needs 4 rows of the target"),
-        (lambda: forecast_window(TABLE.replace(7, np.nan), ROWS[:7], 3), "`drivers`.*row 7"),
+        (lambda: forecast_window(TABLE.replace(7, np.nan), ROWS[:7], 3), r"\['price'\].*`known`"),
+        (lambda: forecast_window(TABLE.replace(6, np.nan), ROWS[:7], 3), "`drivers`.*row 6"),
+        (lambda: make_windows(TABLE.assign(sky="sun"), ROWS, 3), r"columns \['sky'\] do not"),
+        (lambda: make_windows(TABLE, "sales", 3), "`target` must hold numbers.*'sales'"),
         (lambda: forecast_window(TABLE, [1, 2, np.nan, 4], 3), "`target`.*row 2"),
         (lambda: make_windows(TABLE, ROWS, 3, known=["cost"]), r"\['price', 'visits'\].*'cost'"),
         (lambda: make_windows(TABLE, ROWS, 3, known=[2]), "among the 2 drivers.*Received: 2"),
@@ -90,6 +93,11 @@ def test_without_known_drivers_the_forecast_window_needs_no_rows_ahead(options):
 def test_mistakes_with_known_drivers_are_named(mistake, message):
     with pytest.raises(ValueError, match=message):
         mistake()
+
+
+def test_different_indexes_are_reported():
+    with pytest.warns(DataWarning, match="different indexes"):
+        make_windows(TABLE[1:], pd.Series(normal(8))[:-1], 3)
 
 
 NOISE, TARGET, CYCLE = normal(60), normal(60, seed=1), np.sin(np.arange(60) * np.pi / 2)

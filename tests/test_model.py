@@ -92,6 +92,14 @@ def test_flat_labels_are_not_broadcast(horizon):
     )
 
 
+@pytest.mark.parametrize(("horizon", "labels"), [(None, (2, 1)), (2, (1,))])
+def test_labels_of_another_horizon_are_refused(horizon, labels):
+    model = small(horizon=horizon)
+    model.compile()
+    with pytest.raises(ValueError, match="`horizon` and `n_targets` of its windows"):
+        model.evaluate(data()[0], normal(10, *labels), verbose=0)
+
+
 @pytest.mark.slow
 def test_arrays_tf_data_and_xla_train_alike_with_a_ragged_last_batch():
     (drivers, history), y = data()

@@ -50,6 +50,7 @@ def make_windows(
         ([3.0, 1.0, 4.0], [10.0, 20.0], [30.0])
     """
     x, y = _as_columns("drivers", drivers, dtype), _as_columns("target", target, dtype)
+    _warn_if_not_aligned(drivers, target)
     steps = resolve_history_steps(window, history_steps)
     ahead = 1 if horizon is None else check_size("horizon", horizon)
     lags = _lags(drivers, x.shape[1], known, window - steps)
@@ -68,7 +69,7 @@ def make_windows(
     labels = y[first + steps + np.arange(ahead)]
     windows = x[(first + np.arange(window))[..., None] - lags, np.arange(len(lags))]
     history = y[first + np.arange(steps)]
-    _warn_of_leaks(windows, history, labels, getattr(drivers, "columns", range(len(lags))))
+    _warn_of_leaks(windows, history, labels, _names(drivers, x))
     return [windows, history], labels[:, 0] if horizon is None else labels
 
 
@@ -83,9 +84,9 @@ def forecast_window(
 ) -> list[np.ndarray]:
     """The one sample, `[drivers, history]`, whose forecast begins after the target's last value.
 
-    The arguments are those given to `make_windows` for training. Both arrays begin at the same row.
-    Drivers that are known ahead must go on for `window - history_steps` rows after the target's
-    last value. In those rows, the target and the other drivers may be NaN.
+    The arguments are those given to `make_windows` for training, but for `horizon`. Both arrays
+    begin at the same row. Drivers that are known ahead must go on for `window - history_steps`
+    rows after the target's last value. In those rows, the target and the other drivers may be NaN.
 
     Example:
         >>> drivers, history = forecast_window([3, 1, 4, 1, 5], [10, 20, 30, 40], window=3)
@@ -93,6 +94,7 @@ def forecast_window(
         ([4.0, 1.0, 5.0], [30.0, 40.0])
     """
     x, y = _as_columns("drivers", drivers, dtype), _as_columns("target", target, dtype)
+    _warn_if_not_aligned(drivers, target)
     steps = resolve_history_steps(window, history_steps)
     lags = _lags(drivers, x.shape[1], known, window - steps)
     observed = np.flatnonzero(~np.isnan(y).all(axis=1)).max(initial=-1) + 1
@@ -108,18 +110,47 @@ def forecast_window(
             "If none is, train and forecast with `known=[]`."
         )
     windows, history = x[rows, np.arange(len(lags))], y[first:observed]
+    if (lacking := np.isnan(windows[steps:]).any(axis=0) & (lags == 0)).any():
+        raise ValueError(
+            f"Drivers {[_names(drivers, x)[k] for k in np.flatnonzero(lacking)]} count as known "
+            "ahead, but lack values in the forecast rows. Pass the `known` that you gave to "
+            "`make_windows`. If they are not known ahead, train with a `known` without them."
+        )
     _check_finite("drivers", windows, rows)
     _check_finite("target", history, np.arange(first, observed)[:, None])
     return [windows[None], history[None]]
 
 
-def _as_columns(name: str, values: ArrayLike, dtype: Any) -> np.ndarray:
-    array = np.asarray(values, dtype)
+def _as_columns(name: str, values: Any, dtype: Any) -> np.ndarray:
+    try:
+        array = np.asarray(values, dtype)
+    except (TypeError, ValueError) as error:
+        types = values.dtypes.items() if hasattr(values, "columns") else ()
+        others = [column for column, each in types if each.kind not in "biuf"]
+        raise ValueError(
+            f"`{name}` must hold numbers: {f'columns {others} do not' if others else error}. "
+            "Forecaster takes names of columns, text and dates."
+        ) from None
     if array.ndim not in (1, 2):
         raise ValueError(
             f"`{name}` must be shaped (rows,) or (rows, columns). Received {array.shape}."
         )
     return array[:, None] if array.ndim == 1 else array
+
+
+def _names(drivers: Any, columns: np.ndarray) -> list[Hashable]:
+    return list(getattr(drivers, "columns", range(columns.shape[1])))
+
+
+def _warn_if_not_aligned(drivers: Any, target: Any) -> None:
+    """Only pandas objects have labels on their rows."""
+    if hasattr(drivers, "iloc") and hasattr(target, "iloc"):
+        shared = min(len(drivers), len(target))
+        if not drivers.index[:shared].equals(target.index[:shared]):
+            warn(
+                "`drivers` and `target` have different indexes, but their rows are paired by "
+                "position. Align them, or pass NumPy arrays if that is what you mean."
+            )
 
 
 def _check_finite(name: str, values: np.ndarray, rows: np.ndarray | None = None) -> None:

@@ -11,8 +11,8 @@ SCORINGS = ("additive", "concat", "linear", "none")
 _FAMILIES = {"initializer": initializers, "regularizer": regularizers, "constraint": constraints}
 _ONE_SUMMARY = (
     "it gives one summary of the whole window. `InputAttention` takes that argument, but each of "
-    "its steps reads the later rows of the window too. For a label at each step, or for states "
-    "that must not see ahead, use `keras.layers.LSTM`"
+    "its steps reads the later rows of the window too. Wherever a step must not see ahead, as "
+    "with a label at each step, use `keras.layers.LSTM`"
 )
 # Arguments of `keras.layers.LSTM` for which a layer may have no parameter: the values that it
 # accepts, so that it can stand in for an LSTM, and why it refuses the others.

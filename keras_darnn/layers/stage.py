@@ -19,7 +19,6 @@ except ImportError:  # No result depends on that folder.
 
 States: TypeAlias = list[Tensor]  # the cell's, such as an LSTM's `[h, s]`
 Scorer: TypeAlias = Callable[[States], Tensor]  # from those to a score for each item attended to
-
 # From the states and one row of a sequence to the cell's output, its states and the attention.
 AttentionStep: TypeAlias = Callable[[States, Tensor], tuple[Tensor, States, Tensor]]
 
@@ -29,7 +28,9 @@ class Stage(RecurrentLayer):
 
     def __init__(self, units: int | None, cell: Any, **kwargs: Any) -> None:
         super().__init__(**kwargs)
-        self.has_own_cell = cell is None
+        if isinstance(units, keras.Layer):
+            raise ValueError(f"{type(self).__name__} takes a cell by keyword, as `cell=...`.")
+        self.has_default_cell = cell is None
         if cell is None:
             options = self.cell_options() | self.sublayer_options("lstm_cell")
             self.cell = keras.layers.LSTMCell(check_size("units", units), **options)
@@ -142,7 +143,7 @@ class Stage(RecurrentLayer):
 
         if first_output is None:
             first_output = ops.zeros((ops.shape(sequence)[0], self.units), self.compute_dtype)
-        if not self.has_own_cell:
+        if not self.has_default_cell:
             # Keras's cells cache their dropout masks, which must not be made inside the loop.
             step(states, sequence[:, 0])
         try:
@@ -151,7 +152,7 @@ class Stage(RecurrentLayer):
                 [first_output, states],
                 [sequence] if mask is None else [sequence, mask],
                 output_sizes=[attention_size, self.units] if return_sequences else [attention_size],
-                constants=self.cell.weights if self.has_own_cell else (),
+                constants=self.cell.weights if self.has_default_cell else (),
                 unroll=self.unroll,
                 training=training,
             )
@@ -165,7 +166,7 @@ class Stage(RecurrentLayer):
         return super().compute_output_spec(*args, **kwargs)
 
     def get_config(self) -> dict[str, Any]:
-        cell = None if self.has_own_cell else keras.saving.serialize_keras_object(self.cell)
+        cell = None if self.has_default_cell else keras.saving.serialize_keras_object(self.cell)
         return super().get_config() | {"units": self.units, "cell": cell}
 
 

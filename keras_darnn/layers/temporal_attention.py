@@ -144,7 +144,7 @@ class TemporalAttention(Stage):
             training,
             attention_size=ops.shape(h)[1],
             return_sequences=False,
-            first_output=states[0] if self.has_own_cell else None,
+            first_output=states[0] if self.has_default_cell else None,
         )
         beta = softmax(score(states), offsets)  # (13), from the last states
         context = ops.sum(beta[:, :, None] * h, axis=1)  # (14)

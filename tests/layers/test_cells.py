@@ -142,6 +142,7 @@ def test_the_forecaster_takes_a_cell_and_leaves_it_untrained(tmp_path):
     [
         (lambda: InputAttention(cell=keras.layers.GRU(M)), "makes one step.*GRUCell"),
         (lambda: InputAttention(cell=GRUCell), "makes one step"),
+        (lambda: InputAttention(GRUCell(M)), "`cell=...`"),
         (lambda: InputAttention(), "`units`.*Received: None"),
         (lambda: DARNNLayer(M, P, cell=GRUCell(M)), "given 5 units, and a `cell` of 7"),
         (lambda: DARNNLayer(cell=[GRUCell(M)] * 2), "cannot share one cell"),
