@@ -131,6 +131,7 @@ def test_a_search_folder_gives_its_winner_and_goes_on(tmp_path):
 
 
 @pytest.mark.filterwarnings("ignore::keras_darnn.DataWarning")
+@pytest.mark.slow
 def test_a_backup_resumes_after_its_second_epoch(tmp_path):
     folder, begun = shutil.copytree(SAVED / "v3-backup", tmp_path / "backup"), []
     watcher = keras.callbacks.LambdaCallback(on_epoch_begin=lambda epoch, _: begun.append(epoch))
