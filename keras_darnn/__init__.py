@@ -13,10 +13,12 @@ if not sys.argv or Path(sys.argv[0]).name not in ("keras-darnn", "keras-darnn.ex
     from keras_darnn import datasets
     from keras_darnn.data.arrays import forecast_window, make_windows
     from keras_darnn.data.notes import DataWarning
-    from keras_darnn.forecasting.explanation import Explanation
+    from keras_darnn.explanation import Explanation, explain
     from keras_darnn.forecasting.forecaster import Forecaster
     from keras_darnn.layers import (
         AttentionGate,
+        CausalDARNN,
+        CausalDARNNCell,
         DARNNLayer,
         DARNNPlus,
         InputAttention,
@@ -40,6 +42,8 @@ __version__ = "0.1.0"
 __all__ = [
     "DARNN",
     "AttentionGate",
+    "CausalDARNN",
+    "CausalDARNNCell",
     "DARNNLayer",
     "DARNNPlus",
     "DataWarning",
@@ -54,6 +58,7 @@ __all__ = [
     "StepContext",
     "TemporalAttention",
     "datasets",
+    "explain",
     "forecast_window",
     "make_windows",
     "read_table",

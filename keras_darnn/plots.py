@@ -115,28 +115,44 @@ def _forecast_title(row: pd.Series) -> str:
 
 @_styled
 def plot_explanation(
-    importance: pd.Series, input_attention: pd.DataFrame, temporal_attention: pd.DataFrame
+    importance: pd.Series | None,
+    input_attention: pd.DataFrame | None,
+    temporal_attention: pd.DataFrame | None,
 ) -> "Figure":
-    """Draw the most important columns, their input attention, and the temporal attention."""
-    top = importance.head(_MOST_COLUMNS)
-    height = max(4, 1.5 + 0.22 * len(top))  # In inches: the margins, and a line for each column.
-    figure, (bar_axes, input_axes, temporal_axes) = _pyplot().subplots(1, 3, figsize=(14, height))
+    """Draw the most important columns, their input attention, and the temporal attention.
 
-    positions = np.arange(len(top))
-    bar_axes.barh(positions, top, color=_BLUE)
-    bar_axes.set_yticks(positions, [str(name) for name in top.index])
-    bar_axes.set_ylim(len(top) - 0.5, -0.5)  # The first on top, in line with the heat map's rows.
-    shown = f" (top {len(top)} of {len(importance)})" if len(top) < len(importance) else ""
-    bar_axes.set(title=f"Importance{shown}", xlabel="rise in RMSE when shuffled")
+    Whichever is `None` is left out.
+    """
+    count = sum(part is not None for part in (importance, input_attention, temporal_attention))
+    figure, grid = _pyplot().subplots(1, count, squeeze=False)
+    panels, lines = iter(grid.flat), 0
 
-    _heat_map(input_axes, input_attention[top.index].T, most_row_ticks=len(top))
-    input_axes.set(title="Input attention", xlabel="lag")
-    _heat_map(temporal_axes, temporal_attention, most_row_ticks=_MOST_TICKS)
-    temporal_axes.set(
-        title="Temporal attention",
-        xlabel="lag of the encoder's state",
-        ylabel="lag read by the decoder",
-    )
+    if importance is not None:
+        axes, top = next(panels), importance.head(_MOST_COLUMNS)
+        lines = len(top)
+        axes.barh(range(lines), top, color=_BLUE)
+        axes.set_yticks(range(lines), [str(name) for name in top.index])
+        axes.set_ylim(lines - 0.5, -0.5)  # The first on top, in line with the heat map's rows.
+        shown = f" (top {lines} of {len(importance)})" if lines < len(importance) else ""
+        axes.set(title=f"Importance{shown}", xlabel="rise in error when shuffled")
+
+    if input_attention is not None:
+        order = input_attention.mean().sort_values(ascending=False, kind="stable").index
+        if importance is not None and set(order) <= set(importance.index):
+            order = importance.index[importance.index.isin(list(order))]
+        axes, weights = next(panels), input_attention[order[:_MOST_COLUMNS]].T
+        lines = max(lines, len(weights))
+        _heat_map(axes, weights, most_row_ticks=len(weights))
+        axes.set(title="Input attention", xlabel="lag")
+
+    if temporal_attention is not None:
+        axes = next(panels)
+        _heat_map(axes, temporal_attention, most_row_ticks=_MOST_TICKS)
+        rows = temporal_attention.index.name
+        axes.set(title="Temporal attention", xlabel="lag of the state attended to", ylabel=rows)
+
+    # In inches. The height has the margins, and a line for each column.
+    figure.set_size_inches(14 * count / 3, max(4, 1.5 + 0.22 * lines))
     return figure
 
 

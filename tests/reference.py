@@ -81,3 +81,27 @@ def darnn_layer(layer, drivers, history=None):
             (summary @ array(layer.projection.kernel) + array(layer.projection.bias), alpha, beta)
         )
     return [np.array(part) for part in zip(*results, strict=True)]
+
+
+def causal(cell, x):
+    """The outputs and both maps of `CausalDARNN`, with each softmax over the rows written out."""
+    W, U, b, g, L, S, V, P, r = (array(getattr(cell, name)) for name in "WUbgLSVPr")
+    length, n = x.shape
+    changes = 2 * np.diff(x, axis=0, prepend=x[:1])
+    bias, gain = 3 * np.arcsinh(15 * b), n ** sigmoid(30 * g - 5)
+    h = s = np.zeros(cell.units)
+    scores, values, outputs, alphas, betas = [], [], [], [], np.zeros((length, length))
+    for t in range(length):
+        z = gain * np.stack([x[t], changes[t]])
+        alpha = softmax(0.3 * np.tanh(h @ W + U[0] * x[t] + U[1] * changes[t]) + bias)
+        h, s = lstm(cell, (alpha * z).ravel(), h, s)
+        u = (softmax(bias) * z).ravel()
+        scores.append(3 * np.tanh(h @ S))
+        values.append(h + u @ V)
+        with_lags = np.array(scores) + np.arange(t, -1, -1)[:, None] * np.log(sigmoid(r))
+        beta = np.transpose([softmax(of_unit) for of_unit in with_lags.T])
+        output = h + u @ L + (beta * values).sum(axis=0) @ P
+        outputs.append(output / max(1, np.sqrt(np.mean(output**2))))
+        alphas.append(alpha)
+        betas[t, : t + 1] = beta.mean(axis=1)
+    return np.array(outputs), np.array(alphas), betas

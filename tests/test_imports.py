@@ -13,8 +13,12 @@ RULES = {
     "datasets": ({"reading"}, {"keras"}),
     "plots": (set(), {"keras"}),
     "model": ({"layers"}, {"pandas"}),
+    "explanation": ({"layers", "plots"}, set()),
     "recipes": ({"layers", "model", "data"}, {"pandas", "keras_tuner"}),
-    "forecasting": ({"layers", "model", "recipes", "data", "plots"}, {"keras_tuner"}),
+    "forecasting": (
+        {"layers", "model", "recipes", "data", "plots", "explanation"},
+        {"keras_tuner"},
+    ),
     "tuning": ({"forecasting", "recipes", "data"}, set()),
     "cli": ({"tuning", "forecasting", "data", "reading"}, set()),
 }

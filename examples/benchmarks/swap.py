@@ -12,7 +12,7 @@ import pandas as pd
 from numpy.lib.stride_tricks import sliding_window_view
 from tasks import TASKS, Task
 
-from keras_darnn import DARNNLayer, DARNNPlus
+from keras_darnn import CausalDARNN, DARNNLayer, DARNNPlus
 
 WINDOW, UNITS = 10, 64
 EPOCHS = {"planted": 100, "sml2010": 150, "nasdaq-prefix": 60, "bike": 60}
@@ -21,6 +21,7 @@ LAYERS: dict[str, Callable[[], keras.Layer]] = {
     "gru": lambda: keras.layers.GRU(UNITS),
     "paper": lambda: DARNNLayer(UNITS, UNITS, target_columns=[0]),
     "plus": lambda: DARNNPlus(UNITS, target_columns=[0]),
+    "causal": lambda: CausalDARNN(UNITS),
 }
 
 

@@ -19,6 +19,7 @@ from keras_darnn.data.schema import Request
 from keras_darnn.data.start import starting_at
 from keras_darnn.data.times.time_options import TimeOptions
 from keras_darnn.data.windows import Windows
+from keras_darnn.explanation import Explanation
 from keras_darnn.forecasting import results, saving, scores
 from keras_darnn.forecasting.archive import reporting_damage
 from keras_darnn.forecasting.arguments import (
@@ -35,7 +36,7 @@ from keras_darnn.forecasting.arguments import (
     check_units,
     check_weight_decay,
 )
-from keras_darnn.forecasting.explanation import Explanation, explain
+from keras_darnn.forecasting.explaining import explain
 from keras_darnn.forecasting.export import export, export_inputs
 from keras_darnn.forecasting.fitted import Fitted
 from keras_darnn.forecasting.keras_objects import cell_configs, policy_by_name

@@ -1,5 +1,6 @@
 """The base of the recurrent layers, with the arguments that they all take."""
 
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import keras
@@ -10,9 +11,8 @@ from keras_darnn._validation import check_choice, check_rate
 SCORINGS = ("additive", "concat", "linear", "none")
 _FAMILIES = {"initializer": initializers, "regularizer": regularizers, "constraint": constraints}
 _ONE_SUMMARY = (
-    "it gives one summary of the whole window. `InputAttention` takes that argument, but each of "
-    "its steps reads the later rows of the window too. Wherever a step must not see ahead, as "
-    "with a label at each step, use `keras.layers.LSTM`"
+    "it gives one summary of the whole window. Use `CausalDARNN`, which takes that argument, and "
+    "whose steps read no later rows"
 )
 # Arguments of `keras.layers.LSTM` for which a layer may have no parameter: the values that it
 # accepts, so that it can stand in for an LSTM, and why it refuses the others.
@@ -20,7 +20,7 @@ _FIXED_LSTM_ARGUMENTS: dict[str, tuple[list[Any], str]] = {
     "stateful": (
         [False],
         "the attention reads a whole window, so a sequence cannot go on in the next batch, not "
-        "even through an `initial_state`. Use overlapping windows, or `keras.layers.LSTM`",
+        "even through an `initial_state`. Use overlapping windows, or `CausalDARNN`",
     ),
     "use_cudnn": (["auto", False], "cuDNN's LSTM has no attention"),
     "return_sequences": ([False], _ONE_SUMMARY),
@@ -30,7 +30,50 @@ _FIXED_LSTM_ARGUMENTS: dict[str, tuple[list[Any], str]] = {
 }
 
 
-class RecurrentLayer(keras.layers.Layer):
+class LSTMOptions:
+    """Applies the LSTM's arguments, which a layer has as attributes, to its other parts."""
+
+    add_weight: Callable[..., keras.Variable]
+
+    def weight_options(self, *roles: str) -> dict[str, Any]:
+        """Keyword arguments for a sublayer with weights in these roles, such as "kernel"."""
+        options = {}
+        for role in roles:
+            for kind in _FAMILIES:
+                options[f"{role}_{kind}"] = getattr(self, f"{role}_{kind}")
+            # A shared unseeded initializer would give equal values to weights of one shape.
+            options[f"{role}_initializer"] = _clone(options[f"{role}_initializer"])
+        return options
+
+    def new_weight(
+        self, name: str, shape: tuple[int, ...], role: str = "kernel", **overrides: Any
+    ) -> keras.Variable:
+        by_role = self.weight_options(role)
+        options = {kind: by_role[f"{role}_{kind}"] for kind in _FAMILIES}
+        return self.add_weight(name=name, shape=shape, **options | overrides)
+
+    def refuse_cell_options(self: Any, *others: str) -> None:
+        """Raise if an option that only the default cell can use is set, or any of `others`."""
+        is_changed = {
+            "activation": self.activation is not activations.tanh,
+            "recurrent_activation": self.recurrent_activation is not activations.sigmoid,
+            "use_bias": not self.use_bias,
+            "implementation": self.implementation != 2,
+            "unit_forget_bias": not self.unit_forget_bias,
+            "recurrent_dropout": self.recurrent_dropout,
+            "recurrent_initializer": type(self.recurrent_initializer)
+            is not initializers.Orthogonal,
+            "recurrent_regularizer": self.recurrent_regularizer,
+            "recurrent_constraint": self.recurrent_constraint,
+        } | {option: getattr(self, option) for option in others}
+        if changed := [option for option in is_changed if is_changed[option]]:
+            raise ValueError(
+                f"{type(self).__name__} cannot apply {changed} to your `cell`. "
+                "Give them to the cell."
+            )
+
+
+class RecurrentLayer(LSTMOptions, keras.layers.Layer):
     """A layer with the options of `keras.layers.LSTM` that apply to DA-RNN, and `scoring`."""
 
     # As in an LSTM that keeps no states between batches. Keras's wrappers read these.
@@ -121,54 +164,9 @@ class RecurrentLayer(keras.layers.Layer):
         }
 
     def check_cell(self, cell: Any, units: int | None) -> keras.Layer:
-        """Return a user's cell, given itself or its config."""
-        owner = type(self).__name__
-        if isinstance(cell, dict):
-            cell = keras.saving.deserialize_keras_object(cell)
-        is_cell = isinstance(cell, keras.Layer) and hasattr(cell, "state_size")
-        if not is_cell or isinstance(cell, keras.layers.RNN):
-            raise ValueError(
-                f"{owner} expects `cell` to be a layer that makes one step and has a `state_size`, "
-                f"such as `keras.layers.GRUCell(32)`. Received: {cell!r}"
-            )
-        if units not in (None, output_size(cell)):
-            raise ValueError(
-                f"{owner} was given {units!r} units, and a `cell` of {output_size(cell)}. "
-                "Leave the size to the cell."
-            )
-        is_changed = {
-            "activation": self.activation is not activations.tanh,
-            "recurrent_activation": self.recurrent_activation is not activations.sigmoid,
-            "use_bias": not self.use_bias,
-            "implementation": self.implementation != 2,
-            "unit_forget_bias": not self.unit_forget_bias,
-            "recurrent_dropout": self.recurrent_dropout,
-            "recurrent_initializer": type(self.recurrent_initializer)
-            is not initializers.Orthogonal,
-            "recurrent_regularizer": self.recurrent_regularizer,
-            "recurrent_constraint": self.recurrent_constraint,
-        }
-        if changed := [option for option in is_changed if is_changed[option]]:
-            raise ValueError(
-                f"{owner} cannot apply {changed} to your `cell`. Give them to the cell."
-            )
+        cell = as_cell(type(self).__name__, cell, units)
+        self.refuse_cell_options()
         return cell
-
-    def weight_options(self, *roles: str) -> dict[str, Any]:
-        """Keyword arguments for a sublayer with weights in these roles, such as "kernel"."""
-        options = {}
-        for role in roles:
-            for kind in _FAMILIES:
-                options[f"{role}_{kind}"] = getattr(self, f"{role}_{kind}")
-            # A shared unseeded initializer would give equal values to weights of one shape.
-            options[f"{role}_initializer"] = _clone(options[f"{role}_initializer"])
-        return options
-
-    def new_weight(self, name: str, shape: tuple[int, ...], role: str = "kernel") -> keras.Variable:
-        options = self.weight_options(role)
-        return self.add_weight(
-            name=name, shape=shape, **{kind: options[f"{role}_{kind}"] for kind in _FAMILIES}
-        )
 
     def get_config(self) -> dict[str, Any]:
         config = super().get_config() | {
@@ -189,6 +187,32 @@ class RecurrentLayer(keras.layers.Layer):
             for kind, family in _FAMILIES.items():
                 config[f"{role}_{kind}"] = family.serialize(getattr(self, f"{role}_{kind}"))
         return config
+
+
+def as_cell(owner: str, cell: Any, units: int | None) -> keras.Layer:
+    """Return a user's cell, given itself or its config."""
+    if isinstance(cell, dict):
+        cell = keras.saving.deserialize_keras_object(cell)
+    is_cell = isinstance(cell, keras.Layer) and hasattr(cell, "state_size")
+    if not is_cell or isinstance(cell, keras.layers.RNN):
+        raise ValueError(
+            f"{owner} expects `cell` to be a layer that makes one step and has a `state_size`, "
+            f"such as `keras.layers.GRUCell(32)`. Received: {cell!r}"
+        )
+    if units not in (None, output_size(cell)):
+        raise ValueError(
+            f"{owner} was given {units!r} units, and a `cell` of {output_size(cell)}. "
+            "Leave the size to the cell."
+        )
+    return cell
+
+
+def cells_with_dropout(cell: keras.Layer | None) -> Iterator[keras.Layer]:
+    """The cells in `cell`, or in a stack of them, that cache dropout masks as Keras's do."""
+    if hasattr(cell, "reset_dropout_mask"):
+        yield cell
+    for inner in getattr(cell, "cells", ()):
+        yield from cells_with_dropout(inner)
 
 
 def output_size(cell: keras.Layer) -> int:

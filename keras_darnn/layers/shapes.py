@@ -38,7 +38,8 @@ def check_fixed_length(owner: str, shape: Shape) -> None:
             f"{owner} needs a fixed number of time steps, because it scores each driver's whole "
             f"window. Received input shape {tuple(shape)}. Give the model a length, as in "
             f"`keras.Input((24, {shape[2]}))`. If your sequences differ in length, pad them to "
-            "the longest, and put `keras.layers.Masking()` before this layer."
+            "the longest, and put `keras.layers.Masking()` before this layer. Or use "
+            "`CausalDARNN`, which takes any length."
         )
 
 

@@ -7,7 +7,7 @@ import keras
 from keras import ops, tree
 
 from keras_darnn._validation import check_size
-from keras_darnn.layers.base import RecurrentLayer, output_size
+from keras_darnn.layers.base import RecurrentLayer, cells_with_dropout, output_size
 from keras_darnn.layers.loop import scan
 from keras_darnn.layers.shapes import check_initial_state, check_one_batch
 from keras_darnn.layers.tensors import Nest, Tensor
@@ -157,7 +157,9 @@ class Stage(RecurrentLayer):
                 training=training,
             )
         finally:
-            _reset_dropout_masks(self.cell)
+            for cell in cells_with_dropout(self.cell):
+                cell.reset_dropout_mask()
+                cell.reset_recurrent_dropout_mask()
         return outputs[0] if return_sequences else output, states, attention
 
     def compute_output_spec(self, *args: Any, **kwargs: Any) -> Any:
@@ -168,11 +170,3 @@ class Stage(RecurrentLayer):
     def get_config(self) -> dict[str, Any]:
         cell = None if self.has_default_cell else keras.saving.serialize_keras_object(self.cell)
         return super().get_config() | {"units": self.units, "cell": cell}
-
-
-def _reset_dropout_masks(cell: keras.Layer) -> None:
-    if hasattr(cell, "reset_dropout_mask"):
-        cell.reset_dropout_mask()
-        cell.reset_recurrent_dropout_mask()
-    for inner in getattr(cell, "cells", ()):  # of `StackedRNNCells`
-        _reset_dropout_masks(inner)

@@ -48,3 +48,16 @@ def additive_scorer(
         return ops.cast(compute(keys, ops.cast(sum(others, first), dtype), doubled_v), v.dtype)
 
     return score
+
+
+def training_loop(
+    layer: keras.layers.RNN, sequences: Tensor, states: list[Tensor], mask: Tensor | None
+) -> tuple[Tensor, Tensor, list[Tensor]] | None:
+    """Return the result of `CausalDARNN.inner_loop` in training, or `None` to decline."""
+    if layer.unroll or keras.backend.backend() != "tensorflow":
+        return None
+    import tensorflow as tf
+
+    from keras_darnn.layers.fast.stack_loop import run_cell
+
+    return None if tf.executing_eagerly() else run_cell(layer, sequences, states, mask)

@@ -1,51 +1,21 @@
 """What a forecaster attends to, and what its forecasts depend on."""
 
 from collections.abc import Hashable
-from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
-from keras_darnn import plots
 from keras_darnn.data.schema import Schema
 from keras_darnn.data.windows import Windows
+from keras_darnn.explanation import Explanation
 from keras_darnn.forecasting.fitted import Fitted
 from keras_darnn.forecasting.shuffling import Shuffle, Shuffled
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
 # Windows that importance is measured on. Fewer are each shuffled several times, to steady it.
 _LEAST_SHUFFLED, _MOST_SHUFFLED = 256, 1024
 _MOST_VALUES = 30_000  # forecast values, which allow a long horizon fewer windows
 # Smaller than the usual chunk, because the attention maps are much larger than the inputs.
 _NUMBERS_PER_CHUNK = 1_000_000
-
-
-@dataclass(frozen=True)
-class Explanation:
-    """A lag counts back from the first forecast step: 1 is the last observed row, 0 that step.
-
-    The derived inputs count as columns, named such as "season of 24 steps" and "day of week".
-
-    Attributes:
-        importance: By column, largest first: how much the whole model's RMSE rises, in the data's
-            units, when that column's windows are shuffled among the forecasts.
-        input_attention: The encoder's mean weight on each column, by lag. Rows sum to one.
-        temporal_attention: The decoder's mean weight on the encoder's state at each lag (columns),
-            as it reads the target at each lag (rows). The last row, lag 0, makes the forecast.
-    """
-
-    importance: pd.Series
-    input_attention: pd.DataFrame
-    temporal_attention: pd.DataFrame
-
-    def plot(self) -> "Figure":
-        """Draw the importances and both attention maps."""
-        return plots.plot_explanation(
-            self.importance, self.input_attention, self.temporal_attention
-        )
 
 
 def explain(fitted: Fitted, windows: Windows, peers: Windows) -> Explanation:

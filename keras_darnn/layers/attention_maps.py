@@ -1,0 +1,142 @@
+"""Reading the attention of a layer inside any model, by recording its arguments during one call."""
+
+import contextlib
+import inspect
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import keras
+import numpy as np
+from keras import ops
+
+from keras_darnn.layers.causal_cell import CausalDARNNCell
+from keras_darnn.layers.input_attention import InputAttention
+from keras_darnn.layers.temporal_attention import TemporalAttention
+from keras_darnn.layers.tensors import Nest, Tensor, zero_padding
+
+
+class Maps(NamedTuple):
+    """The attention in one call, with the rows in the input's order, as arrays or `None`."""
+
+    series: Any = None  # what the input attention weighs: (batch, T, n)
+    alpha: Any = None  # (batch, T, n), and zero where a row is padding
+    beta_sum: Any = None  # summed over the batch: (queries, T)
+    is_causal: bool = False  # whether the queries are the T rows, and not a decoder's steps
+
+
+class _Call(NamedTuple):
+    layer: keras.Layer
+    arguments: dict[str, Any]
+
+
+def sublayers(layer: keras.Layer) -> list[keras.Layer]:
+    """`layer` and all the layers inside it. Keras lists them only for a `Model`, one level deep."""
+    found, queue = {}, [layer]
+    for each in queue:
+        if isinstance(each, keras.Layer) and id(each) not in found:
+            found[id(each)] = each
+            queue += vars(each).values()
+        elif isinstance(each, list | tuple):
+            queue += [inner for inner in each if isinstance(inner, keras.Layer)]
+    return list(found.values())
+
+
+def has_attention(layer: keras.Layer) -> bool:
+    if isinstance(layer, keras.layers.RNN):
+        return isinstance(layer.cell, CausalDARNNCell)
+    return isinstance(layer, InputAttention | TemporalAttention)
+
+
+def read_maps(model: keras.Layer, x: Nest, chosen: keras.Layer) -> list[Maps]:
+    """Call `model` on `x`, and return the maps of the first attention to run inside `chosen`.
+
+    An `InputAttention` is completed by the next `TemporalAttention` to run. A layer that runs
+    several times, as in `TimeDistributed`, gives maps for each time.
+    """
+    with _recording([layer for layer in sublayers(model) if has_attention(layer)]) as calls:
+        model(x, training=False)
+    inside = sublayers(chosen)
+    onward = [call.layer for call in calls]
+    while onward and onward[0] not in inside:
+        del onward[0]
+    if not onward:
+        raise ValueError(f"The model did not call the attention in {chosen.name!r} on these data.")
+    decoders = [layer for layer in onward if isinstance(layer, TemporalAttention)]
+    wanted = [onward[0], *decoders[:1]] if isinstance(onward[0], InputAttention) else onward[:1]
+    return [
+        _of_causal(*call) if isinstance(call.layer, keras.layers.RNN) else _of_stage(*call)
+        for call in calls
+        if call.layer in wanted
+    ]
+
+
+@contextlib.contextmanager
+def _recording(layers: list[keras.Layer]) -> Iterator[list[_Call]]:
+    calls: list[_Call] = []
+
+    def recorder(layer: keras.Layer) -> Any:
+        original = layer.call
+
+        def call(*args: Any, **kwargs: Any) -> Any:
+            arguments = inspect.signature(original).bind(*args, **kwargs).arguments
+            if layer.stateful and arguments.get("initial_state") is None:
+                arguments["initial_state"] = [ops.copy(state) for state in layer.states]
+            calls.append(_Call(layer, arguments))
+            return original(*args, **kwargs)
+
+        return call
+
+    with contextlib.ExitStack() as undo:
+        for layer in layers:
+            undo.enter_context(_replaced(layer, "call", recorder(layer)))
+        if keras.backend.backend() == "tensorflow":  # A model's `call` may be a `tf.function`.
+            import tensorflow as tf
+
+            undo.callback(tf.config.run_functions_eagerly, tf.config.functions_run_eagerly())
+            tf.config.run_functions_eagerly(True)
+        yield calls
+
+
+@contextlib.contextmanager
+def _replaced(layer: keras.Layer, name: str, value: Any) -> Iterator[None]:
+    attributes = vars(layer)
+    before = {name: attributes[name]} if name in attributes else {}
+    attributes[name] = value
+    try:
+        yield
+    finally:
+        del attributes[name]
+        attributes.update(before)
+
+
+def _of_stage(layer: keras.Layer, arguments: dict[str, Any]) -> Maps:
+    inputs, *_ = arguments.values()
+    with _replaced(layer, "return_attention", True):
+        weights = _array(layer(inputs, **dict(list(arguments.items())[1:]))[-1])
+    if isinstance(layer, TemporalAttention):
+        return Maps(beta_sum=weights.sum(axis=0))
+    return Maps(_array(inputs), weights[:, ::-1] if layer.go_backwards else weights)
+
+
+def _of_causal(layer: keras.layers.RNN, arguments: dict[str, Any]) -> Maps:
+    cell, x = layer.cell, ops.cast(arguments["sequences"], layer.compute_dtype)
+    batch, length, n = x.shape
+    masks = [arguments.get("mask"), arguments.get("sequences_mask"), np.ones((batch, length))]
+    real = ops.cast(next(mask for mask in masks if mask is not None), "bool")
+    rows, states = zero_padding(x, real), cell.first_states(arguments.get("initial_state"), batch)
+
+    alpha, beta_sum = np.zeros((batch, length, n)), np.zeros((length, length))
+    beta = np.zeros((length, batch, cell.units), "float32")  # each unit's weight on each row
+    for t in reversed(range(length)) if layer.go_backwards else range(length):
+        _, after, *attention = cell(rows[:, t], states, return_attention=True)
+        is_real = real[:, t, None]
+        states = [ops.where(is_real, *pair) for pair in zip(after, states, strict=True)]
+        alpha[:, t], newest = (_array(is_real) * _array(weights) for weights in attention)
+        beta *= 1 - newest
+        beta[t] = newest
+        beta_sum[t] = beta.reshape(length, -1) @ np.repeat(_array(is_real), cell.units)
+    return Maps(_array(x), alpha, beta_sum / cell.units, is_causal=True)
+
+
+def _array(x: Tensor) -> np.ndarray:
+    return ops.convert_to_numpy(ops.cast(x, "float32"))

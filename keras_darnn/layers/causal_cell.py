@@ -1,0 +1,241 @@
+"""The equations of `CausalDARNN`: one step of both attention stages."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, TypeAlias
+
+import keras
+import numpy as np
+from keras import ops, tree
+
+from keras_darnn._validation import check_size
+from keras_darnn.layers.base import LSTMOptions, as_cell, cells_with_dropout, output_size
+from keras_darnn.layers.tensors import Shape, Tensor, full_precision, softmax
+
+_SCORE_GAIN = 0.3  # At full strength, the scores fit noise before the biases find the signal.
+_CHANGE_GAIN = 2.0  # A standardized series mostly changes by far less than 1 from row to row.
+_TEMPORAL_RANGE = 3.0  # Bounded scores keep the sum of their exponentials within 16 bits.
+_CELL_SPAN, _ATTENTION_SPAN = 30, 1000  # the longest memories before training, in steps
+
+# From a row and the states to the output, the states, α_t and β_t^t.
+Step: TypeAlias = Callable[[Tensor, Sequence[Tensor]], tuple[Tensor, list[Tensor], Tensor, Tensor]]
+
+
+@keras.saving.register_keras_serializable(package="keras_darnn")
+class CausalDARNNCell(LSTMOptions, keras.layers.LSTMCell):
+    """One step of `CausalDARNN`: an `LSTMCell` with attention before and after it.
+
+    Use it in `keras.layers.RNN`, or call it on one row at a time. `make_step` has the equations.
+
+    Args:
+        units: Size `m` of the output and of the states, unless `cell` sets it.
+        cell: A recurrent cell to step in place of the LSTM.
+        use_input_attention: With `False`, every series has the same weight.
+        use_temporal_attention: With `False`, the output has no context.
+        **kwargs: Those of `keras.layers.LSTMCell`.
+
+    Call arguments:
+        inputs: One row of `n` series, shaped `(batch, n)`.
+        states: From `get_initial_state`, or from the step before. They are the output, the
+            LSTM's `h` and `c` or the states of `cell`, the context, the sum of its weights, the
+            row before, and whether there was one.
+        training: Whether dropout applies.
+        return_attention: Whether to return the input attention `(batch, n)` too, and each unit's
+            temporal attention on this row `(batch, m)`.
+
+    Example:
+        >>> cell = CausalDARNNCell(8)
+        >>> cell.build((None, 3))
+        >>> states = cell.get_initial_state(batch_size=1)
+        >>> for row in np.ones((5, 1, 3)):
+        ...     output, states = cell(row, states)
+        >>> tuple(output.shape)
+        (1, 8)
+    """
+
+    def __init__(
+        self,
+        units: int | None = None,
+        *,
+        cell: Any = None,
+        use_input_attention: bool = True,
+        use_temporal_attention: bool = True,
+        **kwargs: Any,
+    ) -> None:
+        if isinstance(units, keras.Layer):
+            raise ValueError(f"{type(self).__name__} takes a cell by keyword, as `cell=...`.")
+        cell = None if cell is None else as_cell(type(self).__name__, cell, units)
+        m = check_size("units", units) if cell is None else output_size(cell)
+        super().__init__(m, **kwargs)
+        self.cell = cell
+        self.use_input_attention = use_input_attention
+        self.use_temporal_attention = use_temporal_attention
+        if cell is not None:
+            self.refuse_cell_options("dropout")
+            cell.trainable = cell.trainable and self.trainable
+
+        # The output comes first, because on JAX Keras repeats that state where a row is padding.
+        sizes = [m, m] if cell is None else tree.flatten(cell.state_size)
+        self.state_size = [m, *sizes, m, m, 1, 1]  # `build` sets the size of the row before.
+        self.n_series = 0
+
+    def build(self, input_shape: Shape) -> None:
+        n, m = check_size("the number of series", input_shape[-1]), self.units
+        self.n_series = self.state_size[-2] = n
+        if self.cell is None:
+            self.kernel = self.new_weight("kernel", (2 * n, 4 * m))
+            self.recurrent_kernel = self.new_weight("recurrent_kernel", (m, 4 * m), "recurrent")
+            gates = {"initializer": self._spread_gates} if self.unit_forget_bias else {}
+            self.bias = (
+                self.new_weight("bias", (4 * m,), "bias", **gates) if self.use_bias else None
+            )
+        elif not self.cell.built:
+            self.cell.build((None, 2 * n))
+        self.g = self.add_weight(name="g", shape=(1,), initializer="zeros")
+        self.L = self.new_weight("L", (2 * n, m), initializer="zeros")
+        if self.use_input_attention:
+            self.W = self.new_weight("W", (m, n))
+            self.U = self.new_weight("U", (2, n))
+            self.b = self.add_weight(name="b", shape=(n,), initializer="zeros")
+        if self.use_temporal_attention:
+            self.S = self.new_weight("S", (m, m))
+            self.V = self.new_weight("V", (2 * n, m))
+            self.P = self.new_weight("P", (m, m))
+            self.r = self.add_weight(name="r", shape=(m,), initializer=_log_spans)
+
+    def call(
+        self,
+        inputs: Tensor,
+        states: Sequence[Tensor],
+        training: bool = False,
+        return_attention: bool = False,
+    ) -> tuple:
+        results = self.make_step(training)(ops.cast(inputs, self.compute_dtype), states)
+        return results if return_attention else results[:2]
+
+    def make_step(self, training: bool) -> Step:
+        """Return the function of one step. What no row changes is computed here, once.
+
+        The numbers are those of the paper's equations, which `docs/equations.md` sets beside these.
+        """
+        n = self.n_series
+        # The factors on `g` and `b` let them move quickly, so that the series are chosen before the
+        # kernels fit all of them. The asinh slows `b` down again, before one series takes all.
+        gain = ops.exp(math.log(n) * ops.sigmoid(30 * self.g - 5))  # from about 1 up to n
+        prior = ops.ones((n,), self.compute_dtype) / n
+        if self.use_input_attention:
+            bias, U_x, U_change = 3 * ops.arcsinh(15 * self.b), self.U[0], self.U[1]
+            prior = softmax(bias)
+        if self.use_temporal_attention:
+            decay = ops.sigmoid(self.r)
+        prior_twice = ops.concatenate([prior, prior])
+
+        def step(x: Tensor, states: Sequence[Tensor]) -> tuple[Tensor, list, Tensor, Tensor]:
+            output, *recurrent, context, total, x_before, has_before = states
+            change = _CHANGE_GAIN * (has_before * x - x_before)
+            z = gain * ops.concatenate([x, change], axis=-1)
+
+            if self.use_input_attention:
+                h = recurrent[0] if self.cell is None else output
+                scores = ops.tanh(ops.matmul(h, self.W) + U_x * x + U_change * change)  # (8)
+                alpha = softmax(_SCORE_GAIN * scores + bias)  # (9)
+            else:
+                alpha = prior * ops.ones_like(x)
+            x_tilde = ops.concatenate([alpha, alpha], axis=-1) * z  # (10)
+            h, recurrent = self._recur(x_tilde, recurrent, training)  # (11)
+
+            # Weights that depend on the state would bend a level that training never saw.
+            u = prior_twice * z
+            output = h + ops.matmul(u, self.L)
+            if self.use_temporal_attention:
+                # The softmax over the rows so far, and their weighted mean, as running sums.
+                weight = ops.exp(_TEMPORAL_RANGE * ops.tanh(ops.matmul(h, self.S)))  # (12)
+                total = decay * total + weight
+                beta = weight / total  # (13), for this row
+                context = context + beta * (h + ops.matmul(u, self.V) - context)  # (14)
+                output = output + ops.matmul(context, self.P)
+            else:
+                beta = ops.ones_like(h)
+            output = self._limit(output)  # (22)
+            return (
+                output,
+                [output, *recurrent, context, total, x, ops.ones_like(has_before)],
+                alpha,
+                beta,
+            )
+
+        return step
+
+    def _recur(self, x: Tensor, states: list[Tensor], training: bool) -> tuple[Tensor, list]:
+        """Step the LSTM, or the user's cell."""
+        if self.cell is None:
+            return super().call(x, states, training=training)
+        sizes = self.cell.state_size
+        nested = tree.pack_sequence_as(sizes, states) if tree.is_nested(sizes) else states
+        results = tree.flatten(self.cell(x, list(nested), training=training))
+        h, *states = (ops.cast(each, self.compute_dtype) for each in results)
+        return h, states
+
+    def _limit(self, output: Tensor) -> Tensor:
+        """With tanh, scale `output` down to a root mean square of 1 if it has more.
+
+        An LSTM's output never has more, and that keeps gradient descent stable on unscaled data.
+        """
+        if getattr(self.cell or self, "activation", None) is not keras.activations.tanh:
+            return output
+        precise = ops.cast(output, full_precision(output.dtype))
+        mean_square = ops.mean(ops.square(precise), axis=-1, keepdims=True)
+        return ops.cast(precise * ops.rsqrt(ops.maximum(mean_square, 1.0)), output.dtype)
+
+    def _spread_gates(self, shape: Shape, dtype: Any = None) -> Tensor:
+        """Chrono initialization (Tallec and Ollivier, 2018): a range of lengths of memory."""
+        forget = _log_spans((self.units,), dtype, _CELL_SPAN)
+        first, others = (self.bias_initializer((k * self.units,), dtype) for k in (1, 2))
+        return ops.concatenate([first - forget, forget, others])
+
+    def get_initial_state(self, batch_size: Any = None) -> list[Tensor]:
+        if hasattr(self.cell, "get_initial_state"):
+            return self.first_states(self.cell.get_initial_state(batch_size=batch_size), batch_size)
+        return super().get_initial_state(batch_size)
+
+    def first_states(self, given: Any, batch_size: Any) -> list[Tensor]:
+        """All the states, given all, `None`, or `[h, c]` for an attention that has seen nothing."""
+        if given is None:
+            return self.get_initial_state(batch_size)
+        states = super().get_initial_state(batch_size)
+        given = [ops.cast(state, self.compute_dtype) for state in tree.flatten(given)]
+        return given if len(given) == len(states) else [states[0], *given, *states[-4:]]
+
+    def last_states(self, states: Sequence[Any]) -> list[Any]:
+        """Of all the states or their sizes, those to return. As in an LSTM, `h` is the output."""
+        output, *recurrent = states[:-4]
+        return [output, recurrent[1]] if self.cell is None else recurrent
+
+    # `keras.layers.RNN` draws the dropout masks before its loop, and drops them after it.
+
+    def get_dropout_mask(self, step_input: Tensor) -> Any:
+        batch_size = ops.shape(step_input)[0]
+        for cell in cells_with_dropout(self.cell):
+            cell.get_dropout_mask(ops.ones((batch_size, cell.kernel.shape[0]), cell.compute_dtype))
+            cell.get_recurrent_dropout_mask(ops.ones((batch_size, cell.units), cell.compute_dtype))
+        return super().get_dropout_mask(
+            ops.ones((batch_size, 2 * self.n_series), self.compute_dtype)
+        )
+
+    def reset_dropout_mask(self) -> None:
+        super().reset_dropout_mask()
+        for cell in cells_with_dropout(self.cell):
+            cell.reset_dropout_mask()
+            cell.reset_recurrent_dropout_mask()
+
+    def get_config(self) -> dict[str, Any]:
+        return super().get_config() | {
+            "cell": keras.saving.serialize_keras_object(self.cell),
+            "use_input_attention": self.use_input_attention,
+            "use_temporal_attention": self.use_temporal_attention,
+            "implementation": self.implementation,
+        }
+
+
+def _log_spans(shape: tuple[int], dtype: Any = None, longest: int = _ATTENTION_SPAN) -> Tensor:
+    return ops.cast(np.linspace(0, math.log(longest), *shape), dtype)
