@@ -1,17 +1,15 @@
-"""DARNNPlus where an LSTM would go: one table in, the next hour's temperature out."""
+"""CausalDARNN where an LSTM would go: one table in, the next hour's temperature out."""
 
 import keras
 
-from keras_darnn import DARNNPlus, datasets
+from keras_darnn import CausalDARNN, datasets
 
 weather = datasets.load_weather()[["temp", "dewp", "humid", "wind_speed"]].ffill()
 cut = len(weather) * 4 // 5
 table = ((weather - weather[:cut].mean()) / weather[:cut].std()).to_numpy("float32")
 
 keras.utils.set_random_seed(0)
-model = keras.Sequential(
-    [keras.Input((12, 4)), DARNNPlus(32, target_columns=[0]), keras.layers.Dense(1)]
-)
+model = keras.Sequential([keras.Input((12, 4)), CausalDARNN(32), keras.layers.Dense(1)])
 model.compile(keras.optimizers.Adam(0.003), "mse")
 
 

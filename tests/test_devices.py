@@ -7,7 +7,7 @@ import pytest
 import tensorflow as tf
 from support import M, N, P, T, assert_close, enlarge, normal, run_python, shop
 
-from keras_darnn import DARNN, Forecaster
+from keras_darnn import DARNN, Forecaster, explain
 
 # `sys.modules["tensorflow"] = None` will not do: Keras 3.13 takes the key for an import.
 WITHOUT_TENSORFLOW = """
@@ -25,7 +25,7 @@ sys.meta_path[sys.meta_path.index(PathFinder)] = WithoutTensorFlow
 TRAINING = """
 import keras, numpy as np
 from support import *
-from keras_darnn import DARNN, Forecaster, InputAttention, TemporalAttention
+from keras_darnn import DARNN, CausalDARNN, Forecaster, InputAttention, TemporalAttention, explain
 
 def train_darnn(rows, use_xla="auto"):
     model = enlarge(DARNN(T, N, encoder_units=M, decoder_units=P, use_xla=use_xla), 0.4)
@@ -41,6 +41,15 @@ def train_host():
     x[0, :2] = 0
     model.compile("sgd", "mse")
     model.fit(x, normal(8, P + 2 * M), verbose=0)
+    return model
+
+def train_causal(rows=8, **options):
+    both_ways = keras.layers.Bidirectional(CausalDARNN(M, return_sequences=True, **options))
+    layers = [keras.Input((T, N)), keras.layers.Masking(), both_ways, CausalDARNN(P, **options)]
+    model, x = enlarge(keras.Sequential(layers), 0.4), normal(rows, T, N)
+    x[0, :2] = x[1, -2:] = 0
+    model.compile(keras.optimizers.SGD(0.001), "mse")
+    model.fit(x, normal(rows, P), batch_size=8, shuffle=False, verbose=0)
     return model
 
 def train_forecaster(recipe="default"):
@@ -67,12 +76,14 @@ example = [normal(2, *x.shape[1:]) for x in forecaster.model.inputs]
 graph = traced.get_concrete_function(example).graph
 assert not any(operation.device for operation in graph.get_operations())
 
-paper = train_forecaster("paper")
+paper, causal = train_forecaster("paper"), train_causal()
 with tf.distribute.MirroredStrategy(["CPU:0", "CPU:1"]).scope():
     mirrored = train_darnn(20, use_xla=True)
     assert_close(mirrored.get_weights(), model.get_weights())
     mirrored.fit([normal(9, T, N), normal(9, T - 1, 1)], normal(9, 1), batch_size=8, verbose=0)
     assert all(np.isfinite(w).all() for w in mirrored.get_weights()), "a replica with no samples"
+    assert_close(train_causal().get_weights(), causal.get_weights())
+    assert all(np.isfinite(w).all() for w in train_causal(rows=9).get_weights())
     twins = [(paper, train_forecaster("paper")), (forecaster, train_forecaster())]
 for alone, twin in twins:
     assert len(twin.model.trainable_weights[0].value.values) == 2
@@ -158,6 +169,24 @@ def test_a_masked_bidirectional_host_trains_alike_on_every_backend(backend, tmp_
     run_python(code=code, cwd=tmp_path, KERAS_BACKEND=backend)
     trained = keras.saving.load_model(tmp_path / "host.keras")
     assert_close(trained.weights, on_tensorflow("train_host()").weights)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("backend", ["jax", "torch"])
+def test_a_causal_stack_trains_and_is_explained_alike_on_every_backend(backend, tmp_path):
+    code = """
+train_causal(dropout=0.2, recurrent_dropout=0.2)
+model = train_causal()
+model.save("causal.keras")
+explanation = explain(model, normal(5, T, N), normal(5, P))
+np.save("maps.npy", np.hstack([explanation.input_attention, explanation.temporal_attention]))
+"""
+    run_python(code=TRAINING + code, cwd=tmp_path, KERAS_BACKEND=backend)
+    trained = keras.saving.load_model(tmp_path / "causal.keras")
+    assert_close(trained.weights, on_tensorflow("train_causal()").weights)
+    explanation = explain(trained, normal(5, T, N))
+    maps = np.hstack([explanation.input_attention, explanation.temporal_attention])
+    assert_close(np.load(tmp_path / "maps.npy"), maps)
 
 
 @pytest.mark.slow

@@ -1,12 +1,14 @@
-"""Test RMSE of one Sequential model, with each recurrent layer in turn.
+"""The test error of one Sequential model, with each recurrent layer in turn.
 
 KERAS_DARNN_DATA=folder python examples/benchmarks/swap.py [--tasks ...] [--layers ...]
 """
 
 import argparse
 from collections.abc import Callable
+from functools import partial
 
 import keras
+import lstm_tasks
 import numpy as np
 import pandas as pd
 from numpy.lib.stride_tricks import sliding_window_view
@@ -16,12 +18,17 @@ from keras_darnn import CausalDARNN, DARNNLayer, DARNNPlus
 
 WINDOW, UNITS = 10, 64
 EPOCHS = {"planted": 100, "sml2010": 150, "nasdaq-prefix": 60, "bike": 60}
-LAYERS: dict[str, Callable[[], keras.Layer]] = {
-    "lstm": lambda: keras.layers.LSTM(UNITS),
-    "gru": lambda: keras.layers.GRU(UNITS),
-    "paper": lambda: DARNNLayer(UNITS, UNITS, target_columns=[0]),
-    "plus": lambda: DARNNPlus(UNITS, target_columns=[0]),
-    "causal": lambda: CausalDARNN(UNITS),
+LAYERS: dict[str, Callable[..., keras.Layer]] = {
+    "lstm": keras.layers.LSTM,
+    "gru": keras.layers.GRU,
+    "causal": CausalDARNN,
+    "no-input-attention": partial(CausalDARNN, use_input_attention=False),
+    "no-temporal-attention": partial(CausalDARNN, use_temporal_attention=False),
+}
+# These need the target's past in column 0, which only the tasks in `EPOCHS` all have.
+WITH_HISTORY: dict[str, Callable[..., keras.Layer]] = {
+    "paper": lambda units: DARNNLayer(units, units, target_columns=[0]),
+    "plus": partial(DARNNPlus, target_columns=[0]),
 }
 
 
@@ -42,12 +49,18 @@ def samples(task: Task) -> tuple[list[tuple[np.ndarray, np.ndarray]], float]:
 
 
 def errors(layer: str, name: str, seed: int, batch_size: int) -> dict[str, float]:
-    """The validation and test RMSE at the epoch with the lowest validation loss."""
-    (train, validation, test), deviation = samples(TASKS[name]())
+    """The validation and test errors where the validation loss is lowest."""
     keras.backend.clear_session()
     keras.utils.set_random_seed(seed)
+    make = (LAYERS | WITH_HISTORY)[layer]
+    if name in lstm_tasks.TASKS:
+        task = lstm_tasks.TASKS[name]()
+        recurrent = make(lstm_tasks.UNITS, return_sequences=task.has_label_at_each_step)
+        return lstm_tasks.errors(recurrent, task, seed)
+
+    (train, validation, test), deviation = samples(TASKS[name]())
     table = keras.Input(train[0].shape[1:])
-    model = keras.Sequential([table, LAYERS[layer](), keras.layers.Dense(1)])
+    model = keras.Sequential([table, make(UNITS), keras.layers.Dense(1)])
     model.compile("adam", "mse")
     keep_best = keras.callbacks.EarlyStopping(patience=EPOCHS[name], restore_best_weights=True)
     model.fit(
@@ -66,20 +79,23 @@ def errors(layer: str, name: str, seed: int, batch_size: int) -> dict[str, float
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--tasks", nargs="+", choices=list(EPOCHS), default=list(EPOCHS))
-    parser.add_argument("--layers", nargs="+", choices=list(LAYERS), default=list(LAYERS))
+    tasks, layers = [*lstm_tasks.TASKS, *EPOCHS], [*LAYERS, *WITH_HISTORY]
+    parser.add_argument("--tasks", nargs="+", choices=tasks, default=tasks)
+    parser.add_argument("--layers", nargs="+", choices=layers, default=layers)
     parser.add_argument("--seeds", nargs="+", type=int, default=[0, 1, 2])
     parser.add_argument("--batch-size", type=int, default=128)
     arguments = parser.parse_args()
 
     results = []
     for name in arguments.tasks:
-        for layer in arguments.layers:
+        if name in lstm_tasks.TASKS:
+            print(f"{name}, published: {lstm_tasks.TASKS[name]().published}")
+        for layer in [each for each in arguments.layers if each in LAYERS or name in EPOCHS]:
             for seed in arguments.seeds:
-                rmse = errors(layer, name, seed, arguments.batch_size)
-                figures = ", ".join(f"{part} {value:.4g}" for part, value in rmse.items())
+                found = errors(layer, name, seed, arguments.batch_size)
+                figures = ", ".join(f"{part} {value:.4g}" for part, value in found.items())
                 print(f"{name}, {layer}, seed {seed}: {figures}", flush=True)
-                results.append({"task": name, "layer": layer, **rmse})
+                results.append({"task": name, "layer": layer, **found})
     table = pd.DataFrame(results).groupby(["task", "layer"], sort=False).agg(["mean", "min", "max"])
     print(table.to_string(float_format="{:.4g}".format))
 

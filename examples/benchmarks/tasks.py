@@ -32,10 +32,10 @@ class Task:
         return self.frame.iloc[: self.test_start]
 
 
-def _read(name: str) -> pd.DataFrame:
+def data_path(name: str) -> Path:
     if "KERAS_DARNN_DATA" not in os.environ:
         raise SystemExit(f"Set KERAS_DARNN_DATA to a folder that holds {name}.")
-    return pd.read_csv(Path(os.environ["KERAS_DARNN_DATA"]) / name)
+    return Path(os.environ["KERAS_DARNN_DATA"]) / name
 
 
 def _one_step(
@@ -51,12 +51,12 @@ def sml2010() -> Task:
 
 
 def nasdaq_prefix() -> Task:
-    frame = _read("nasdaq100_first4517.csv")
+    frame = pd.read_csv(data_path("nasdaq100_first4517.csv"))
     return _one_step(frame, "NDX", list(frame.columns.drop("NDX")), 3510, 390)
 
 
 def bike() -> Task:
-    frame = _read("hour.csv")
+    frame = pd.read_csv(data_path("hour.csv"))
     angle = 2 * np.pi * frame["hr"] / 24
     frame = frame.assign(hr_sin=np.sin(angle), hr_cos=np.cos(angle))
     weather = ["weathersit", "temp", "atemp", "hum", "windspeed"]
@@ -66,7 +66,7 @@ def bike() -> Task:
 
 
 def etth1() -> Task:
-    frame = _read("ETTh1.csv").drop(columns="date").iloc[:14400]
+    frame = pd.read_csv(data_path("ETTh1.csv")).drop(columns="date").iloc[:14400]
     return Task(frame, {"target": "OT", "window": 96, "horizon": 24}, 8640, 2880)
 
 

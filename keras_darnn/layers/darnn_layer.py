@@ -41,7 +41,7 @@ class DARNNLayer(RecurrentLayer):
     """`InputAttention`, then `TemporalAttention`, then the inner projection of equation 22.
 
     The output is `W_y [d; c] + b_w`. A `Dense(1)` after it completes the paper's model.
-    In place of an LSTM, `DARNNPlus` is usually more accurate.
+    In place of an LSTM, use `CausalDARNN`.
 
     Args:
         encoder_units: Size `m` of the encoder's states: 64, or that of its `cell`.

@@ -1,4 +1,4 @@
-"""The DA-RNN with the additions that let it stand in for an LSTM."""
+"""The paper's network with a few additions, for a fixed window and a known target."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -26,7 +26,7 @@ class DARNNPlusEncoder(InputAttention):
 
 @keras.saving.register_keras_serializable(package="keras_darnn")
 class DARNNPlus(DARNNLayer):
-    """The layer to use in place of an `LSTM` or a `GRU`: a `DARNNLayer` with a few additions.
+    """A `DARNNLayer` with a few additions. In place of an `LSTM`, use `CausalDARNN`.
 
     In the paper, the target's past reaches the output only through one number per step, and the
     input attention cannot tell one driver from another. Here:

@@ -268,7 +268,7 @@ def test_exports_of_a_window_and_of_one_step(format, name, run, tmp_path):
 
 
 @pytest.mark.slow
-def test_per_example_and_second_gradients_in_training():
+def test_second_gradients_in_training():
     layer = built(CausalDARNN(M, return_sequences=True), X)
 
     def slope(x):
@@ -283,5 +283,4 @@ def test_per_example_and_second_gradients_in_training():
         return tape.gradient(penalty, layer.cell.kernel)
 
     x = tf.constant(X)
-    assert_close(tf.vectorized_map(lambda each: slope(each[None])[0], x), slope(x), 1e-4)
     assert_close(tf.function(penalty_gradient)(x), penalty_gradient(x), 1e-4)

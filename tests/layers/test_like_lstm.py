@@ -218,7 +218,9 @@ def test_the_cells_arguments(options):
 def test_errors_name_the_class_that_the_user_wrote_and_no_other(kind, mistake):
     with pytest.raises(ValueError) as error:
         mistake(type("Mine", (kind,), {}))
-    assert "Mine" in str(error.value) and not re.search("DARNN|Attention", str(error.value))
+    assert "Mine" in str(error.value) and not re.search(
+        "(?<!Causal)DARNN|Attention", str(error.value)
+    )
 
 
 def test_the_defaults_of_an_lstm_are_accepted():
@@ -234,7 +236,7 @@ def test_the_defaults_of_an_lstm_are_accepted():
         (lambda: DARNNLayer(units=32), "`encoder_units=32, decoder_units=32`"),
         (lambda: DARNNLayer()(keras.Input((None, N))), r"Input\(\(24, 4\)\).*Masking"),
         (lambda: DARNNLayer(use_cudnn=True), "cuDNN's LSTM has no attention"),
-        (lambda: DARNNLayer(return_sequences=True), "one summary.*`InputAttention`.*later rows"),
+        (lambda: DARNNLayer(return_sequences=True), "one summary.*Use `CausalDARNN`"),
         (lambda: keras.layers.Bidirectional(DARNNLayer()), "`go_backwards=True`.*one summary"),
         (lambda: DARNNLayer()(X, initial_state=STATES[:2]), r"\[h, s\].*\(batch, 64\)"),
         (lambda: DARNNLayer(use_xla="yes"), "`use_xla` must be one of.*Received: 'yes'"),

@@ -1,8 +1,10 @@
 """The optional fast path for training. With this folder deleted, every result is the same.
 
-The attention's `tanh(keys + query)` has a number for each item and unit at every step, so in a long
-window it outweighs all else. Automatic differentiation stores them all. This computes them again
-for the gradient instead, by a cheaper formula. The loop and the cell are not touched.
+In the paper's stages, `tanh(keys + query)` has a number for each item and unit at every step, so in
+a long window it outweighs all else. Automatic differentiation stores them all. `additive_scorer`
+computes them again for the gradient instead, by a cheaper formula.
+
+For `CausalDARNN`, `training_loop` keeps the time linear in the length under XLA.
 """
 
 import itertools
