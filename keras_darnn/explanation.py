@@ -105,7 +105,7 @@ def explain(
     weighed = [each for each in maps if each.alpha is not None]
     columns, attended = _name_columns(groups[0].x, weighed[0] if weighed else None, names)
 
-    importance = None
+    importance: Any = None
     if groups[0].y is not None:
         masks = list(map(_real_rows, by_group))
         rises = _rises_in_error(model, groups, masks, columns, batch_size)
@@ -180,7 +180,7 @@ def _name_columns(
 
     width = 0 if maps is None else maps.series.shape[-1]
     if names is not None:
-        given = [names] if isinstance(names, str) else list(names)
+        given: list[Hashable] = [names] if isinstance(names, str) else list(names)
         if len(set(given)) != len(given) or len(given) not in {*counts, width}:
             raise ValueError(
                 f"`names` must be distinct, and one for each of the {counts[0]} series of the "
@@ -232,12 +232,12 @@ def _temporal_map(maps: Maps) -> pd.DataFrame:
     return table.set_axis(pd.Index(range(queries - 1, -1, -1), name="decoder lag"))
 
 
-def _mean_map(sums: list[pd.DataFrame]) -> pd.DataFrame | None:
+def _mean_map(sums: list[pd.DataFrame]) -> Any:
     """Add up maps, whose windows may differ in length, and leave out lags that are all padding."""
     if not sums:
         return None
     longest = max(sums, key=lambda each: each.size)
-    total = sum(each.reindex_like(longest).fillna(0) for each in sums)
+    total = sum((each.reindex_like(longest).fillna(0) for each in sums), 0 * longest)
     weight = total.sum(axis=1)
     return total.div(weight, axis=0)[weight > 0]
 

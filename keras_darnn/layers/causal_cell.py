@@ -144,7 +144,7 @@ class CausalDARNNCell(LSTMOptions, keras.layers.LSTMCell):
             x_tilde = ops.concatenate([alpha, alpha], axis=-1) * z  # (10)
             h, recurrent = self._recur(x_tilde, recurrent, training)  # (11)
 
-            # Weights that depend on the state would bend a level that training never saw.
+            # `u` is linear in the row, so the output can follow a level that training never saw.
             u = prior_twice * z
             output = h + ops.matmul(u, self.L)
             if self.use_temporal_attention:
@@ -157,12 +157,8 @@ class CausalDARNNCell(LSTMOptions, keras.layers.LSTMCell):
             else:
                 beta = ops.ones_like(h)
             output = self._limit(output)  # (22)
-            return (
-                output,
-                [output, *recurrent, context, total, x, ops.ones_like(has_before)],
-                alpha,
-                beta,
-            )
+            states = [output, *recurrent, context, total, x, ops.ones_like(has_before)]
+            return output, states, alpha, beta
 
         return step
 

@@ -225,12 +225,10 @@ class CausalDARNN(keras.layers.RNN):
         self, sequences: Tensor, initial_state: Any, mask: Tensor | None, training: bool = False
     ) -> tuple[Tensor, Tensor, list[Tensor]]:
         """Step the cell in `tf.while_loop`, or in the backend's own loop."""
-        if (
-            training
-            and training_loop
-            and (result := training_loop(self, sequences, initial_state, mask))
-        ):
-            return result
+        if training and training_loop is not None:
+            result = training_loop(self, sequences, initial_state, mask)
+            if result is not None:
+                return result
         return super().inner_loop(sequences, initial_state, mask, training)
 
     def get_config(self) -> dict[str, Any]:

@@ -97,24 +97,25 @@ def test_stateful_chunks_and_the_cell_equal_the_whole():
 
 
 @pytest.mark.parametrize(
-    ("options", "jit_compile"),
+    ("options", "mask", "jit_compile"),
     [
-        ({"return_sequences": True, "go_backwards": True}, False),
-        ({"return_sequences": True, "zero_output_for_mask": True}, True),
-        ({"zero_output_for_mask": True, "return_state": True}, False),
+        ({"return_sequences": True, "go_backwards": True}, REAL, False),
+        ({"return_sequences": True, "zero_output_for_mask": True}, REAL, True),
+        ({"zero_output_for_mask": True, "return_state": True}, REAL, False),
+        ({"go_backwards": True, "return_state": True}, None, True),
     ],
 )
-def test_the_loop_for_training_gives_the_results_and_gradients_of_keras(options, jit_compile):
+def test_the_loop_for_training_gives_the_results_and_gradients_of_keras(options, mask, jit_compile):
     layer = built(CausalDARNN(M, **options), X)
 
     def results(x):
         with tf.GradientTape() as tape:
             tape.watch(x)
-            outputs = layer(x, initial_state=[H, C], mask=tf.constant(REAL), training=True)
+            outputs = layer(x, initial_state=[H, C], mask=mask, training=True)
             loss = sum(tf.reduce_sum(each**3) for each in keras.tree.flatten(outputs)) / 100
         return outputs, tape.gradient(loss, [x, *layer.trainable_variables])
 
-    signature = [tf.TensorSpec((BATCH, None, N))]
+    signature = [tf.TensorSpec((BATCH, T if mask is None else None, N))]
     traced = tf.function(results, input_signature=signature, jit_compile=jit_compile)
     assert_close(traced(X), results(tf.constant(X)), 1e-4)
     operations = {op.type for op in traced.get_concrete_function().graph.get_operations()}

@@ -5,6 +5,7 @@ write copies the whole array. This one pops its rows off a stack and pushes its 
 Exporters cannot convert stacks, so only training uses it.
 """
 
+from collections.abc import Callable
 from contextlib import nullcontext
 
 import keras
@@ -17,58 +18,81 @@ def run_cell(
     layer: keras.layers.RNN, sequences: Tensor, states: list[Tensor], mask: Tensor | None
 ) -> tuple[Tensor, Tensor, list[Tensor]]:
     """Return what `layer.inner_loop` does in training: the last output, all, and the states."""
-    cell, dtype = layer.cell, sequences.dtype
-    batch, length, n = keras.ops.shape(sequences)
-    if mask is not None and layer.go_backwards:
-        mask = tf.reverse(mask, [1])
-    rows = swap_axes(sequences if layer.go_backwards else tf.reverse(sequences, [1]))
-    # XLA needs the shapes of a stack's elements, even where the batch size is left open.
-    row_shape, output_shape = tf.stack([batch, n]), tf.stack([batch, cell.units])
+    cell = layer.cell
+    if layer.go_backwards:
+        sequences, mask = (x if x is None else tf.reverse(x, [1]) for x in (sequences, mask))
+    states = [tf.zeros_like(states[0]), *states[1:]]  # The first is the output.
 
-    def body(t: Tensor, rows: Tensor, outputs: list[Tensor], before: list[Tensor]) -> tuple:
+    # For the gradient, TensorFlow keeps a copy per step of a variable that is read in the loop.
+    # A user's cell may change its variables, so it must read them there.
+    values = [(variable, keras.ops.copy(variable)) for variable in cell.weights]
+    is_lstm = cell.cell is None
+    with keras.StatelessScope(values, initialize_variables=False) if is_lstm else nullcontext():
+        step = cell.make_step(training=True)
+
+        def advance(t: Tensor, row: Tensor, before: list[Tensor]) -> list[Tensor]:
+            after = step(row, before)[1]
+            if mask is None:
+                return after
+            real = tf.gather(mask, [t], axis=1)
+            return [tf.where(real, new, old) for new, old in zip(after, before, strict=True)]
+
+        if (
+            is_lstm
+            and mask is None
+            and not layer.return_sequences
+            and (sequences.shape[1] or 0) > 1
+        ):
+            # No step reads the output before it, so the loop need not compute any.
+            _, states = _loop(lambda *x: [x[2][0], *advance(*x)[1:]], sequences[:, :-1], states)
+            outputs, states = None, step(sequences[:, -1], states)[1]
+        else:
+            outputs, states = _loop(advance, sequences, states, layer.return_sequences)
+
+    outputs = states[0][:, None] if outputs is None else outputs
+    if mask is not None and layer.zero_output_for_mask:
+        outputs = zero_padding(outputs, mask if layer.return_sequences else mask[:, -1:])
+    return outputs[:, -1], outputs, states
+
+
+def _loop(
+    advance: Callable[..., list[Tensor]],
+    sequences: Tensor,
+    states: list[Tensor],
+    keep_outputs: bool = False,
+) -> tuple[Tensor | None, list[Tensor]]:
+    """Run `states = advance(t, row, states)` on each row. The first state is the output."""
+    (batch, length, n), units, dtype = (
+        keras.ops.shape(sequences),
+        states[0].shape[1],
+        sequences.dtype,
+    )
+    # XLA needs the shapes of a stack's elements, even where the batch size is left open.
+    row_shape, output_shape = tf.stack([batch, n]), tf.stack([batch, units])
+
+    def body(t: Tensor, rows: Tensor, stacks: list[Tensor], before: list[Tensor]) -> tuple:
         rows, row = tf.raw_ops.TensorListPopBack(
             input_handle=rows, element_shape=row_shape, element_dtype=dtype
         )
         row.set_shape((sequences.shape[0], n))
-        output, states, *_ = step(row, before[1:])
-        after = [output, *states]
-        if mask is not None:
-            real = tf.gather(mask, [t], axis=1)
-            after = [tf.where(real, new, old) for new, old in zip(after, before, strict=True)]
+        after = advance(t, row, before)
         for new, old in zip(after, before, strict=True):
             new.set_shape(old.shape)
-        outputs = [tf.raw_ops.TensorListPushBack(input_handle=x, tensor=after[0]) for x in outputs]
-        return t + 1, rows, outputs, after
+        stacks = [tf.raw_ops.TensorListPushBack(input_handle=x, tensor=after[0]) for x in stacks]
+        return t + 1, rows, stacks, after
 
-    rows = tf.raw_ops.TensorListFromTensor(tensor=rows, element_shape=row_shape)
+    last_first = tf.reverse(swap_axes(sequences), [0])
+    rows = tf.raw_ops.TensorListFromTensor(tensor=last_first, element_shape=row_shape)
     empty = tf.raw_ops.EmptyTensorList(
         element_shape=output_shape, max_num_elements=length, element_dtype=dtype
     )
-    # For the gradient, TensorFlow keeps a copy per step of a variable that is read in the loop.
-    values = [(variable, keras.ops.copy(variable)) for variable in cell.weights]
-    changes_none = cell.cell is None
-    with (
-        keras.StatelessScope(values, initialize_variables=False) if changes_none else nullcontext()
-    ):
-        step = cell.make_step(training=True)
-        _, _, stacks, (last, *states) = tf.while_loop(
-            lambda t, *_: t < length,
-            body,
-            (
-                0,
-                rows,
-                [empty] if layer.return_sequences else [],
-                [tf.zeros_like(states[0]), *states],
-            ),
-            maximum_iterations=length,
-        )
-
-    if mask is not None and layer.zero_output_for_mask:
-        last = tf.where(mask[:, -1:], last, tf.zeros_like(last))
-    if not layer.return_sequences:
-        return last, last[:, None], states
+    start = (0, rows, [empty] if keep_outputs else [], states)
+    *_, stacks, states = tf.while_loop(
+        lambda t, *_: t < length, body, start, maximum_iterations=length
+    )
+    if not keep_outputs:
+        return None, states
     outputs = tf.raw_ops.TensorListStack(
         input_handle=stacks[0], element_shape=output_shape, element_dtype=dtype
     )
-    outputs = tf.ensure_shape(swap_axes(outputs), (*sequences.shape[:2], cell.units))
-    return last, zero_padding(outputs, mask if layer.zero_output_for_mask else None), states
+    return tf.ensure_shape(swap_axes(outputs), (*sequences.shape[:2], units)), states
