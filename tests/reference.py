@@ -88,7 +88,7 @@ def causal(cell, x):
     W, U, b, g, L, S, V, P, r = (array(getattr(cell, name)) for name in "WUbgLSVPr")
     length, n = x.shape
     changes = 2 * np.diff(x, axis=0, prepend=x[:1])
-    bias, gain = 3 * np.arcsinh(15 * b), n ** sigmoid(30 * g - 5)
+    bias, gain = 3 * np.arcsinh(b.sum(axis=0) / 3), n ** sigmoid(g.sum() - 5)
     h = s = np.zeros(cell.units)
     scores, values, outputs, alphas, betas = [], [], [], [], np.zeros((length, length))
     for t in range(length):

@@ -30,7 +30,7 @@ def sample(batch=BATCH, dtype="float32"):
 def enlarge(layer, scale=0.6):
     """Give every weight, biases too, values large enough for a mistake to show."""
     for i, weight in enumerate(layer.weights):
-        size = {"driver_bias": 0.1, "b": 0.02, "g": 0.15}.get(weight.name, scale)
+        size = {"driver_bias": 0.1, "b": 0.1}.get(weight.name, scale)
         weight.assign(size * normal(*weight.shape, seed=i, dtype=weight.dtype))
     return layer
 

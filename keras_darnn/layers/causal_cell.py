@@ -13,6 +13,10 @@ from keras_darnn.layers.base import LSTMOptions, as_cell, cells_with_dropout, ou
 from keras_darnn.layers.tensors import Shape, Tensor, full_precision, softmax
 
 _SCORE_GAIN = 0.3  # At full strength, the scores fit noise before the biases find the signal.
+# The gain and each series' bias are sums of many weights. Under Adam a sum of k moves k times as
+# fast, so the series are chosen before the kernels fit them all. A factor of k would do that too,
+# but under plain gradient descent it would make the steps k² times as large.
+_GAIN_TERMS, _FEWEST_BIAS_TERMS, _MOST_BIAS_TERMS = 30, 10, 45
 _CHANGE_GAIN = 2.0  # A standardized series mostly changes by far less than 1 from row to row.
 _TEMPORAL_RANGE = 3.0  # Bounded scores keep the sum of their exponentials within 16 bits.
 _CELL_SPAN, _ATTENTION_SPAN = 30, 1000  # the longest memories before training, in steps
@@ -91,12 +95,14 @@ class CausalDARNNCell(LSTMOptions, keras.layers.LSTMCell):
             )
         elif not self.cell.built:
             self.cell.build((None, 2 * n))
-        self.g = self.add_weight(name="g", shape=(1,), initializer="zeros")
+        self.g = self.add_weight(name="g", shape=(_GAIN_TERMS, 1), initializer="zeros")
         self.L = self.new_weight("L", (2 * n, m), initializer="zeros")
         if self.use_input_attention:
             self.W = self.new_weight("W", (m, n))
             self.U = self.new_weight("U", (2, n))
-            self.b = self.add_weight(name="b", shape=(n,), initializer="zeros")
+            # The more series there are, the faster the kernels fit, and `b` must keep ahead.
+            terms = min(max(n // 2, _FEWEST_BIAS_TERMS), _MOST_BIAS_TERMS)
+            self.b = self.add_weight(name="b", shape=(terms, n), initializer="zeros")
         if self.use_temporal_attention:
             self.S = self.new_weight("S", (m, m))
             self.V = self.new_weight("V", (2 * n, m))
@@ -119,13 +125,12 @@ class CausalDARNNCell(LSTMOptions, keras.layers.LSTMCell):
         The numbers are those of the paper's equations, which `docs/equations.md` sets beside these.
         """
         n = self.n_series
-        # The factors on `g` and `b` let them move quickly, so that the series are chosen before the
-        # kernels fit all of them. The asinh slows `b` down again, before one series takes all.
-        gain = ops.exp(math.log(n) * ops.sigmoid(30 * self.g - 5))  # from about 1 up to n
+        gain = ops.exp(math.log(n) * ops.sigmoid(ops.sum(self.g, axis=0) - 5))  # from about 1 to n
         prior = ops.ones((n,), self.compute_dtype) / n
         if self.use_input_attention:
-            bias, U_x, U_change = 3 * ops.arcsinh(15 * self.b), self.U[0], self.U[1]
-            prior = softmax(bias)
+            # The asinh slows a large bias down, before one series takes all the weight.
+            bias = 3 * ops.arcsinh(ops.sum(self.b, axis=0) / 3)
+            prior, U_x, U_change = softmax(bias), self.U[0], self.U[1]
         if self.use_temporal_attention:
             decay = ops.sigmoid(self.r)
         prior_twice = ops.concatenate([prior, prior])

@@ -152,7 +152,7 @@ def test_a_users_cell_is_stepped_and_its_states_are_returned():
 def test_without_its_additions_it_is_an_lstm_on_the_values_and_their_changes():
     layer = sequences(use_input_attention=False, use_temporal_attention=False)
     layer.cell.L.assign(0 * layer.cell.L)
-    layer.cell.g.assign([1.0])
+    layer.cell.g.assign(np.ones(layer.cell.g.shape))
     features = np.concatenate([X, 2 * np.diff(X, axis=1, prepend=X[:, :1])], axis=-1)
     lstm = built(layers.LSTM(M, return_sequences=True), features)
     lstm.set_weights(layer.get_weights()[:3])
@@ -200,6 +200,14 @@ def test_gradient_descent_on_unscaled_values_stays_finite():
     model.compile("sgd", "mse")
     losses = model.fit(x, x[:, -1, 0], batch_size=8, epochs=5, verbose=0).history["loss"]
     assert losses[-1] < losses[0] / 2
+
+
+def test_large_steps_of_gradient_descent_leave_attention_on_every_series_that_matters():
+    keras.utils.set_random_seed(0)
+    x = normal(1600, 3, N)
+    model = Sequential([Input((3, N)), CausalDARNN(16), layers.Dense(1)])
+    model.compile(keras.optimizers.SGD(0.05, momentum=0.9), "mse")
+    assert model.fit(x, x[:, -1].sum(axis=1) / 2, epochs=4, verbose=0).history["loss"][-1] < 0.05
 
 
 @pytest.mark.parametrize(
