@@ -182,7 +182,10 @@ class CausalDARNNCell(LSTMOptions, keras.layers.LSTMCell):
 
         An LSTM's output never has more, and that keeps gradient descent stable on unscaled data.
         """
-        if getattr(self.cell or self, "activation", None) is not keras.activations.tanh:
+        if (
+            getattr(self if self.cell is None else self.cell, "activation", None)
+            is not keras.activations.tanh
+        ):
             return output
         precise = ops.cast(output, full_precision(output.dtype))
         mean_square = ops.mean(ops.square(precise), axis=-1, keepdims=True)
