@@ -213,7 +213,7 @@ def test_large_steps_of_gradient_descent_leave_attention_on_every_series_that_ma
     keras.utils.set_random_seed(0)
     x = normal(1600, 3, N)
     model = Sequential([Input((3, N)), CausalDARNN(16), layers.Dense(1)])
-    model.compile(keras.optimizers.SGD(0.02, momentum=0.9), "mse")
+    model.compile(keras.optimizers.SGD(0.05, momentum=0.9), "mse")
     assert model.fit(x, x[:, -1].sum(axis=1) / 2, epochs=4, verbose=0).history["loss"][-1] < 0.05
 
 
