@@ -193,7 +193,7 @@ def _name_columns(
 
 
 def _match_series(inputs: list[np.ndarray], columns: list[_Column], maps: Maps) -> list[Hashable]:
-    """Name the series that a layer reads after the inputs that they are, by their correlation.
+    """Give each series that the layer reads the name of the input that it correlates with.
 
     Earlier layers may have scaled, reordered or dropped the inputs, or made new features of them.
     """

@@ -189,6 +189,11 @@ class RecurrentLayer(LSTMOptions, keras.layers.Layer):
         return config
 
 
+def refuse_cell_as_units(owner: str, units: Any) -> None:
+    if isinstance(units, keras.Layer):
+        raise ValueError(f"{owner} takes a cell by keyword, as `cell=...`.")
+
+
 def as_cell(owner: str, cell: Any, units: int | None) -> keras.Layer:
     """Return a user's cell, given itself or its config."""
     if isinstance(cell, dict):
@@ -213,6 +218,12 @@ def cells_with_dropout(cell: keras.Layer | None) -> Iterator[keras.Layer]:
         yield cell
     for inner in getattr(cell, "cells", ()):
         yield from cells_with_dropout(inner)
+
+
+def reset_dropout_masks(cell: keras.Layer | None) -> None:
+    for each in cells_with_dropout(cell):
+        each.reset_dropout_mask()
+        each.reset_recurrent_dropout_mask()
 
 
 def output_size(cell: keras.Layer) -> int:

@@ -9,7 +9,14 @@ import numpy as np
 from keras import ops, tree
 
 from keras_darnn._validation import check_size
-from keras_darnn.layers.base import LSTMOptions, as_cell, cells_with_dropout, output_size
+from keras_darnn.layers.base import (
+    LSTMOptions,
+    as_cell,
+    cells_with_dropout,
+    output_size,
+    refuse_cell_as_units,
+    reset_dropout_masks,
+)
 from keras_darnn.layers.tensors import Shape, Tensor, full_precision, softmax
 
 _SCORE_GAIN = 0.3  # At full strength, the scores fit noise before the biases find the signal.
@@ -66,8 +73,7 @@ class CausalDARNNCell(LSTMOptions, keras.layers.LSTMCell):
         use_temporal_attention: bool = True,
         **kwargs: Any,
     ) -> None:
-        if isinstance(units, keras.Layer):
-            raise ValueError(f"{type(self).__name__} takes a cell by keyword, as `cell=...`.")
+        refuse_cell_as_units(type(self).__name__, units)
         cell = None if cell is None else as_cell(type(self).__name__, cell, units)
         m = check_size("units", units) if cell is None else output_size(cell)
         super().__init__(m, **kwargs)
@@ -120,7 +126,7 @@ class CausalDARNNCell(LSTMOptions, keras.layers.LSTMCell):
         return results if return_attention else results[:2]
 
     def make_step(self, training: bool) -> Step:
-        """Return the function of one step. What no row changes is computed here, once.
+        """Return the function of one step. Terms of the weights alone are computed here, once.
 
         The numbers are those of the paper's equations, which `docs/equations.md` sets beside these.
         """
@@ -228,9 +234,7 @@ class CausalDARNNCell(LSTMOptions, keras.layers.LSTMCell):
 
     def reset_dropout_mask(self) -> None:
         super().reset_dropout_mask()
-        for cell in cells_with_dropout(self.cell):
-            cell.reset_dropout_mask()
-            cell.reset_recurrent_dropout_mask()
+        reset_dropout_masks(self.cell)
 
     def get_config(self) -> dict[str, Any]:
         return super().get_config() | {

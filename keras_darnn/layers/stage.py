@@ -7,7 +7,12 @@ import keras
 from keras import ops, tree
 
 from keras_darnn._validation import check_size
-from keras_darnn.layers.base import RecurrentLayer, cells_with_dropout, output_size
+from keras_darnn.layers.base import (
+    RecurrentLayer,
+    output_size,
+    refuse_cell_as_units,
+    reset_dropout_masks,
+)
 from keras_darnn.layers.loop import scan
 from keras_darnn.layers.shapes import check_initial_state, check_one_batch
 from keras_darnn.layers.tensors import Nest, Tensor
@@ -28,8 +33,7 @@ class Stage(RecurrentLayer):
 
     def __init__(self, units: int | None, cell: Any, **kwargs: Any) -> None:
         super().__init__(**kwargs)
-        if isinstance(units, keras.Layer):
-            raise ValueError(f"{type(self).__name__} takes a cell by keyword, as `cell=...`.")
+        refuse_cell_as_units(type(self).__name__, units)
         self.has_default_cell = cell is None
         if cell is None:
             options = self.cell_options() | self.sublayer_options("lstm_cell")
@@ -157,9 +161,7 @@ class Stage(RecurrentLayer):
                 training=training,
             )
         finally:
-            for cell in cells_with_dropout(self.cell):
-                cell.reset_dropout_mask()
-                cell.reset_recurrent_dropout_mask()
+            reset_dropout_masks(self.cell)
         return outputs[0] if return_sequences else output, states, attention
 
     def compute_output_spec(self, *args: Any, **kwargs: Any) -> Any:

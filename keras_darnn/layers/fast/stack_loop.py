@@ -37,6 +37,9 @@ def run_cell(
             real = tf.gather(mask, [t], axis=1)
             return [tf.where(real, new, old) for new, old in zip(after, before, strict=True)]
 
+        def advance_without_output(t: Tensor, row: Tensor, before: list[Tensor]) -> list[Tensor]:
+            return [before[0], *advance(t, row, before)[1:]]
+
         if (
             is_lstm
             and mask is None
@@ -44,7 +47,7 @@ def run_cell(
             and (sequences.shape[1] or 0) > 1
         ):
             # No step reads the output before it, so the loop need not compute any.
-            _, states = _loop(lambda *x: [x[2][0], *advance(*x)[1:]], sequences[:, :-1], states)
+            _, states = _loop(advance_without_output, sequences[:, :-1], states)
             outputs, states = None, step(sequences[:, -1], states)[1]
         else:
             outputs, states = _loop(advance, sequences, states, layer.return_sequences)
