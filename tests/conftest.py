@@ -32,7 +32,7 @@ def shop_forecaster():
     )
     forecaster.fit(shop(), validation=100, epochs=2, verbose=0)
     # On linear data the network's correction is next to nothing, which would hide its faults.
-    forecaster._fitted.recipe.calibration.shares[:] = 1
+    forecaster._fitted.recipe.calibration.median_weights[:] = 1
     kernel = forecaster.model.get_layer("correction").kernel
     kernel.assign(0.05 * normal(*kernel.shape))
     return forecaster

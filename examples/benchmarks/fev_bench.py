@@ -9,25 +9,30 @@ import json
 import os
 import tempfile
 import warnings
-from contextlib import nullcontext
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
 from unittest import mock
 
 import datasets
 import fev
+import keras
 import numpy as np
 import pandas as pd
 from fev_adapter import evaluate
 from measuring import peak_gigabytes
 
 from keras_darnn import DataWarning
+from keras_darnn.recipes import network
 
 QUANTILES = [0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9]
 
 
 def local_tasks(folder: Path, names: list[str] | None, scratch: Path) -> list[fev.Task]:
-    """From `tasks.json` and one long table for each task. `fev` wants a row of lists per series."""
-    specifications, tasks = json.loads((folder / "tasks.json").read_text()), []
+    """From each `*tasks.json`, and a long table per task. `fev` wants a row of lists per series."""
+    specifications, tasks = {}, []
+    for path in sorted(folder.glob("*tasks.json"), reverse=True):
+        specifications |= json.loads(path.read_text())
     for name in names or specifications:
         spec = specifications[name]
         table = pd.read_csv(folder / f"{name}.csv.gz", parse_dates=["timestamp"], dtype={"id": str})
@@ -76,6 +81,17 @@ def measure(task: fev.Task, seed: int) -> dict[str, float | str]:
     return {"task": task.task_name, **figures}
 
 
+@contextmanager
+def without_darnn() -> Iterator[None]:
+    """Leave both recurrent layers out of the network. The rest is too small to need XLA."""
+    with (
+        mock.patch.object(network, "attend", lambda *_: ([], None)),
+        mock.patch.object(network, "read_lookback", lambda _, features, *__: features),
+        mock.patch.object(network.SeasonalDARNN, "compile", keras.Model.compile),
+    ):
+        yield
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--tasks", nargs="+", help="default: all")
@@ -86,10 +102,9 @@ def main() -> None:
     warnings.simplefilter("ignore", DataWarning)
     datasets.disable_progress_bars()
 
-    ablation = mock.patch("keras_darnn.recipes.default.network.attend", return_value=([], None))
     with (
         tempfile.TemporaryDirectory() as scratch,
-        ablation if arguments.without_darnn else nullcontext(),
+        without_darnn() if arguments.without_darnn else nullcontext(),
     ):
         if arguments.benchmark:
             tasks = original_tasks(arguments.benchmark, arguments.tasks)

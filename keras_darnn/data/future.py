@@ -54,7 +54,7 @@ def upcoming_steps(
     _check_known(schema, origins, wanted, has_row, of_future, notes)
     if of_future is not None and not has_row.any():
         warn(f"{_OWN_CLOCK} {of_future.explain(0, schema.request.horizon)}.")
-    if schema.request.whole_windows:  # It has no seasons to keep in phase.
+    if not schema.request.windowing.reads_history:  # There are no seasons to keep in phase.
         return wanted
     return _with_skipped(schema, origins, wanted, steps)
 
@@ -149,8 +149,8 @@ def _check_known(
 ) -> None:
     names = schema.channel_columns[schema.geometry.first_known :]
     is_missing = np.isnan(wanted.known)
-    # A recipe that takes any history takes empty cells here too, but a step needs its row.
-    is_refused = is_missing if schema.request.whole_windows else is_missing & ~has_row[:, None]
+    # Even where empty cells are filled in, a step needs its row.
+    is_refused = is_missing & ~(has_row[:, None] & schema.request.windowing.takes_missing_values)
     if not is_refused.any():
         for channel in np.flatnonzero(is_missing.any(axis=0)):
             count = is_missing[:, channel].sum()

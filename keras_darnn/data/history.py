@@ -6,8 +6,8 @@ import numpy as np
 
 from keras_darnn.data.geometry import Geometry
 
-# Targets are as observed. A move is the size of a target's change from the step before.
-Kind = Literal["targets", "moves", "known", "calendar"]
+# "changes" are the targets' absolute changes from the step before. "dates" are 100 × month + day.
+Kind = Literal["targets", "changes", "known", "calendar", "dates"]
 
 
 class History(Protocol):
@@ -15,7 +15,7 @@ class History(Protocol):
 
     An offset counts steps from the origin, which is 0. Offsets are NumPy arrays whose first axis
     is the windows, or 1 for all of them. Results have that shape, and a last axis of channels.
-    Targets and moves end at the origin, so no recipe can read a label.
+    Targets and changes end at the origin, so no recipe can read a label.
     """
 
     @property
@@ -24,6 +24,10 @@ class History(Protocol):
     @property
     def xp(self) -> Any:
         """The module that works on the results: `numpy` or `keras.ops`."""
+
+    @property
+    def zero(self) -> Any:
+        """What a target of zero is standardized to: `(windows, 1, targets)`."""
 
     def inputs(self, ahead: int | None = None) -> Any:
         """The levels of the window and of `ahead` steps after it, filled from the past.
@@ -43,7 +47,7 @@ class History(Protocol):
 
 def last_readable(kind: Kind, geometry: Geometry) -> int:
     """The largest offset at which a forecast may read this kind."""
-    return 0 if kind in ("targets", "moves") else geometry.horizon
+    return 0 if kind in ("targets", "changes") else geometry.horizon
 
 
 def same_phase(offsets: np.ndarray, season: int) -> np.ndarray:

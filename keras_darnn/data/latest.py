@@ -24,7 +24,8 @@ def latest_windows(
     """
     rows = schema.sort(frame, notes)
     table = schema.table(rows, notes)
-    origins = _last_origins(schema, table, from_last_row, notes)
+    last = last_of_each(table.series, table.observed | from_last_row)
+    origins = schema.request.windowing.last_origins(table, last, schema.request.window, notes)
     upcoming = upcoming_steps(schema, rows, table, origins, future, notes)
     table, origins = _continued(schema, table, origins, upcoming)
     n_ahead = np.bincount(upcoming.origin)
@@ -34,33 +35,6 @@ def latest_windows(
 def first_of_each_series(latest: Windows) -> Windows:
     """The windows at the series' own origins."""
     return latest[np.unique(latest.series, return_index=True)[1]]
-
-
-def _last_origins(schema: Schema, table: Table, from_last_row: bool, notes: Notes) -> np.ndarray:
-    """One for each series that the recipe can forecast."""
-    window = schema.request.window
-    last = last_of_each(table.series, table.observed | from_last_row)
-    if schema.request.whole_windows:
-        stretch_start = np.searchsorted(table.stretch, table.stretch[last])
-        n_rows = np.where(last < 0, 0, last - stretch_start + 1)
-        if n_rows.max() < window:
-            raise ValueError(
-                f"Too few rows: a forecast reads the last {window} rows up to the last observed "
-                f"target, without a long gap. Received {n_rows.max()}."
-            )
-        for name in table.series_names[n_rows < window]:
-            notes.add(f"left out series with fewer than {window} recent rows", name)
-        return last[n_rows >= window]
-
-    if not table.observed.any():
-        raise ValueError("Too few rows: the frame has no observed target to forecast from.")
-    for name in table.series_names[last < 0]:
-        notes.add("left out series with no observed target", name)
-    origins = last[last >= 0]
-    is_short = table.position[origins] + 1 < window
-    for name in table.series_names[table.series[origins[is_short]]]:
-        notes.add(f"forecast from fewer than {window} rows", name)
-    return origins
 
 
 def _continued(

@@ -1,29 +1,32 @@
 """All that a forecaster learns about frames, and the one way from a frame to windows."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
+from keras_darnn.data.adjustment import AdjustedWindows, Adjustment, without_leading_zeros
 from keras_darnn.data.bounds import Bounds, clip, clip_unless_disproved, count_outside, infer_bounds
 from keras_darnn.data.calendar import calendar_fields
 from keras_darnn.data.clocks.clock import Clock
 from keras_darnn.data.clocks.days_off import DaysOff
 from keras_darnn.data.clocks.learning import learn_clock
 from keras_darnn.data.columns import Column, Role, infer_columns, resolve_roles
+from keras_darnn.data.effects import Effects, divisor
 from keras_darnn.data.frames import as_frame, names_in
 from keras_darnn.data.geometry import Geometry
+from keras_darnn.data.history import History
 from keras_darnn.data.keys import Keys
 from keras_darnn.data.notes import Notes
 from keras_darnn.data.rows import Rows
 from keras_darnn.data.scaling import Scaling
 from keras_darnn.data.seasons import find_seasons, needed_lookback
-from keras_darnn.data.split import count_training_rows, split_labels, split_whole_windows
 from keras_darnn.data.table import Table, build_table, last_of_each
 from keras_darnn.data.timeline import Timeline
 from keras_darnn.data.times.time_options import TimeOptions
+from keras_darnn.data.windowing import FixedWindows, Windowing, count_training_rows
 from keras_darnn.data.windows import Windows
 
 # A later frame is on another clock if its spacings, in training steps, are beyond these.
@@ -44,8 +47,7 @@ class Request:
     window: int
     horizon: int
     max_gap: int
-    # Whether the recipe reads `window` unbroken rows and no more. If not, it takes any history.
-    whole_windows: bool = True
+    windowing: Windowing = field(default_factory=FixedWindows)
     seasons: Sequence[int] | None = None
     lookback: int | None = None
     calendar: bool = True
@@ -77,6 +79,7 @@ class Schema:
     seasons: Sequence[int] = ()
     calendar: Sequence[str] = ()
     days_off: DaysOff = field(default_factory=DaysOff)
+    effects: Effects | None = None  # if the windowing adjusts the targets
 
     @classmethod
     def fit(
@@ -90,7 +93,7 @@ class Schema:
         """Return the schema, and the training and validation windows.
 
         It learns from the training rows, or from all if `validation` is `None`, since all will
-        then be trained on in the end. For `longest_window`, see `split_whole_windows`.
+        then be trained on in the end. For `longest_window`, see `FixedWindows.split`.
         """
         frame = as_frame(frame, request.targets)
         request = request.with_names_in(frame)
@@ -101,18 +104,21 @@ class Schema:
         roles = resolve_roles(
             frame, request.targets, request.drivers, request.known, keys.columns_in(frame)
         )
-        n_training_rows = count_training_rows(rows, request.targets, validation, request.horizon)
+        windowing = request.windowing
+        n_training_rows = count_training_rows(
+            rows, request.targets, validation, request.horizon, windowing.adjusts
+        )
         n_seen_rows = n_training_rows + (len(frame) if validation is None else 0)
         is_seen = rows.position < n_seen_rows[rows.series]
-        columns = infer_columns(rows, roles, is_seen, notes, request.whole_windows)
+        columns = infer_columns(rows, roles, is_seen, notes, not windowing.takes_missing_values)
         if request.holidays is not None:
             columns.append(Column.of_holidays(request.holidays))
         clock = learn_clock(rows.times, rows.follows)
 
-        table = build_table(rows, columns, clock, request.max_gap, notes, not request.whole_windows)
+        table = build_table(rows, columns, clock, request.max_gap, notes, windowing.reads_history)
         is_seen = table.position < n_seen_rows[table.series]
         is_training = table.position < n_training_rows[table.series]
-        scaling = Scaling.fit(table, is_seen, is_training, in_proportion=not request.whole_windows)
+        scaling = Scaling.fit(table, is_seen, is_training, in_proportion=windowing.reads_history)
         bounds = [request.bounds or (None, None)] * len(request.targets)
         days_off = DaysOff.learn(clock, rows.times)
         schema = cls(
@@ -125,11 +131,20 @@ class Schema:
             if count:
                 notes.add("will keep to `bounds`, though the frame does not", name, count)
 
-        if request.whole_windows:
-            windows = schema._within_table(schema.windows(table, notes))
-            return schema, *split_whole_windows(windows, is_training, longest_window)
-        schema = schema._with_history(table, is_seen)
-        return schema, *split_labels(schema.windows(table, notes), is_training)
+        if windowing.reads_history:
+            schema = schema._with_history(table, is_seen)
+        adjustment = None
+        if windowing.adjusts:
+            schema = schema._with_effects(table, is_seen)
+            adjustment = schema._adjustment(table)
+        if adjustment is not None and adjustment.is_outlier.any():
+            # A mistyped value would set the standard deviation.
+            n_targets, values = len(request.targets), table.values.copy()
+            values[:, :n_targets][adjustment.is_outlier] = np.nan
+            scaling = Scaling.fit(replace(table, values=values), is_seen, is_training, True)
+            schema = replace(schema, scaling=scaling)
+        windows = schema.windows(table, notes, adjustment)
+        return schema, *windowing.split(windows, is_training, longest_window)
 
     def _with_history(self, table: Table, is_seen: np.ndarray) -> Self:
         """Add what lies beyond the window, wherever the request leaves it open."""
@@ -149,6 +164,17 @@ class Schema:
             seasons=tuple(seasons),
             calendar=tuple(calendar),
         )
+
+    def _with_effects(self, table: Table, is_seen: np.ndarray) -> Self:
+        labels = np.where(is_seen[:, None], without_leading_zeros(table), np.nan)
+        dated = "day of week" in self.calendar and self.clock.days <= 1
+        effects = Effects.fit(table, labels, self.geometry.first_known, self.seasons, dated)
+        return replace(self, effects=effects)
+
+    def _adjustment(self, table: Table) -> Adjustment | None:
+        if self.effects is None:
+            return None
+        return Adjustment.find(table, self.geometry, self.effects)
 
     def names(self, role: Role) -> list[Hashable]:
         """The names of the columns that have this role."""
@@ -202,6 +228,26 @@ class Schema:
         zone = f" in {self.clock.zone}" if self.clock.zone else ""
         return f"Found {self.clock.describe()}{zone}. {reads}"
 
+    @property
+    def has_special_dates(self) -> bool:
+        return self.effects is not None and len(self.effects.dates) > 0
+
+    def factors(self, history: History, to_units: Callable[[Any, slice], Any]) -> Any:
+        """By how much to multiply the forecast of the adjusted targets at each step."""
+        if self.effects is None:
+            return 1.0
+        geometry, xp, factors = self.geometry, history.xp, 1.0
+        if geometry.known:
+            known = history.at("known", geometry.all_steps)
+            factors = self.effects.of_known(to_units(known, slice(geometry.first_known, None)), xp)
+        if self.has_special_dates:
+            factors = self.effects.of_dates(history.at("dates", geometry.all_steps), xp) * factors
+        return factors
+
+    def divisor(self, known: Any, xp: Any = np) -> Any:
+        """By how much past targets are divided, at rows with these `known` values."""
+        return 1.0 if self.effects is None else divisor(self.effects.of_known(known, xp), xp)
+
     def bounded(self, forecast: Any, past: Any, xp: Any = np) -> Any:
         """Keep forecasts within their bounds. `past` holds the targets of each window."""
         if self.request.bounds is None:
@@ -218,42 +264,32 @@ class Schema:
         return rows
 
     def table(self, rows: Rows, notes: Notes) -> Table:
-        max_gap, keep_phase = self.request.max_gap, not self.request.whole_windows
+        max_gap, keep_phase = self.request.max_gap, self.request.windowing.reads_history
         return build_table(rows, self.columns, self.clock, max_gap, notes, keep_phase)
 
     def read(self, rows: Rows, notes: Notes) -> Windows:
         """Every window whose forecast steps lie within `rows`."""
-        return self._within_table(self.windows(self.table(rows, notes), notes))
+        return self.request.windowing.for_backtest(self.windows(self.table(rows, notes), notes))
 
-    def windows(self, table: Table, notes: Notes) -> Windows:
+    def windows(self, table: Table, notes: Notes, adjustment: Adjustment | None = None) -> Windows:
         """A window at each observed row, whatever lies before and after it."""
         if n_gaps := table.count_long_gaps():
             gaps = f"gaps of over {self.request.max_gap} steps"
-            if self.request.whole_windows:
-                notes.add(f"left out the windows across {gaps}", count=n_gaps)
-            else:
-                notes.add(f"read {gaps} as missing values", count=n_gaps)
-        scaling = self.scaling.for_table(table, notes, in_proportion=not self.request.whole_windows)
+            notes.add(self.request.windowing.long_gaps.format(gaps), count=n_gaps)
+        scaling = self.scaling.for_table(table, notes, self.request.windowing.reads_history)
         reach = max(self.lookback, self.naive_season) + self.request.horizon
         timeline = Timeline(table, scaling.standardize(table), self.geometry, reach)
         last_labels = last_of_each(table.series, table.observed)
-        return Windows(
-            timeline, scaling, np.flatnonzero(table.observed), last_labels, self.lookback
-        )
-
-    def _within_table(self, windows: Windows) -> Windows:
-        if self.request.whole_windows:
-            return windows.at_rows(windows.table.origins(self.request.window, self.request.horizon))
-        return _with_enough_rows(windows.complete())
+        origins = np.flatnonzero(table.observed)
+        windows = Windows(timeline, scaling, origins, last_labels, self.lookback)
+        adjustment = adjustment or self._adjustment(table)
+        if adjustment is None:
+            return windows
+        adjustment.note(table, self.request.targets, notes)
+        return AdjustedWindows.of(windows, adjustment)
 
     def _width(self, role: Role) -> int:
         return sum(column.width for column in self.columns if column.role == role)
-
-
-def _with_enough_rows(windows: Windows) -> Windows:
-    """Those with `window` rows behind them, and all of a series that is too short to have any."""
-    is_full = windows.rows_before() >= windows.geometry.window
-    return windows[is_full | ~np.isin(windows.series, windows.series[is_full])]
 
 
 def check_spacing(rows: Rows, clock: Clock) -> None:

@@ -1,11 +1,14 @@
 """Finding a table's rows by their distance in steps, however long the gaps between them."""
 
+import copy
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from typing import Self
 
 import numpy as np
 
 from keras_darnn.data.calendar import calendar_phases
+from keras_darnn.data.effects import date_numbers
 from keras_darnn.data.geometry import Geometry
 from keras_darnn.data.history import Kind
 from keras_darnn.data.table import Table
@@ -27,6 +30,12 @@ class Timeline:
         self.first_slots, self.last_slots = self.slots[starts[:-1]], self.slots[starts[1:] - 1]
         self._channels: dict[Kind, _Channels] = {}
 
+    def with_targets(self, targets: np.ndarray) -> Self:
+        """The same rows with other targets."""
+        other = copy.copy(self)
+        other._channels = {"targets": _Channels(targets)}
+        return other
+
     def values(self, kind: Kind) -> np.ndarray:
         """`(rows, channels)`, with NaN where there is none."""
         return self._of(kind).values
@@ -47,11 +56,13 @@ class Timeline:
             return self.levels[:, geometry.first_known :]
         if kind == "calendar":
             return calendar_phases(table.clock, table.times, geometry.calendar)
+        if kind == "dates":
+            return date_numbers(table)
         if kind == "targets":
             return np.where(np.isnan(table.labels), np.nan, self.levels[:, : geometry.targets])
-        moves = np.abs(np.diff(self.values("targets"), axis=0, prepend=np.nan))
-        moves[1:][(np.diff(table.steps) > 1) | (np.diff(table.series) > 0)] = np.nan
-        return moves
+        changes = np.abs(np.diff(self.values("targets"), axis=0, prepend=np.nan))
+        changes[1:][(np.diff(table.steps) > 1) | (np.diff(table.series) > 0)] = np.nan
+        return changes
 
 
 @dataclass

@@ -42,6 +42,15 @@ class Windows:
     def series(self) -> np.ndarray:
         return self.table.series[self.origins]
 
+    @property
+    def zero(self) -> np.ndarray:
+        where = self.series, None, slice(self.geometry.targets)
+        return -self.scaling.mean[where] * self.scaling.gain[where]
+
+    def as_observed(self) -> "Windows":
+        """The same windows, with their targets as they were given."""
+        return self
+
     def __len__(self) -> int:
         return len(self.origins)
 
@@ -61,22 +70,22 @@ class Windows:
         return levels
 
     def past_targets(self) -> np.ndarray:
-        """Levels `(windows, window, targets)`, without holding the other channels of them all."""
-        parts = [
-            self.geometry.past_targets(chunk.inputs(ahead=0)).copy() for chunk in self.chunks()
-        ]
-        return np.concatenate(parts)
+        """As observed, `(windows, window, targets)`, without holding the other channels."""
+        chunks = self.as_observed().chunks()
+        return np.concatenate(
+            [self.geometry.past_targets(x.inputs(ahead=0)).copy() for x in chunks]
+        )
 
     def at(self, kind: Kind, offsets: np.ndarray) -> np.ndarray:
         rows, is_exact = self._rows(offsets, last_readable(kind, self.geometry))
-        values = self.timeline.values(kind)[rows]
+        values = self.timeline.values(kind).take(rows, axis=0)
         values[~is_exact] = np.nan
         return values
 
     def total(self, kind: Kind, ends: np.ndarray, spans: np.ndarray | int) -> tuple[Any, Any]:
         origin, first, last = self._slots(np.ndim(ends), last_readable(kind, self.geometry))
-        # The move at the first step would read the step before it.
-        before_first = first if kind == "moves" else first - 1
+        # The change at the first step would read the step before it.
+        before_first = first if kind == "changes" else first - 1
         after, up_to = (
             np.minimum(np.maximum(origin + offsets, before_first), last)
             for offsets in (ends - spans, ends)
@@ -89,11 +98,11 @@ class Windows:
 
     def labels(self, steps: np.ndarray | None = None) -> np.ndarray:
         """Levels `(windows, steps, targets)`, with NaN where there is none. The default is all."""
-        steps = self.geometry.all_steps if steps is None else steps
-        rows, is_exact = self._rows(steps, self.geometry.horizon)
-        labels = self.timeline.values("targets")[rows]
-        labels[~is_exact | (rows > self.last_labels[self.series, None])] = np.nan
-        return labels
+        return self._labels(self.timeline.values("targets"), steps)
+
+    def next_changes(self) -> np.ndarray:
+        """`(windows, channels)`: from each origin to the row after it."""
+        return self.timeline.levels[self.origins + 1] - self.timeline.levels[self.origins]
 
     @property
     def label_rows(self) -> np.ndarray:
@@ -124,16 +133,17 @@ class Windows:
     def looking_back(self, steps: np.ndarray | int) -> Self:
         return replace(self, lookback=steps)
 
-    def to_units(self, levels: np.ndarray) -> np.ndarray:
-        """Turn target levels `(..., windows, horizon, targets)` back into the data's units."""
-        gain = self.scaling.gain[self.series, None, : self.geometry.targets]
-        mean = self.scaling.mean[self.series, None, : self.geometry.targets]
-        return levels / gain + mean
+    def to_units(self, levels: np.ndarray, channels: slice | None = None) -> np.ndarray:
+        """Turn `(..., windows, steps, channels)` into the data's units: by default, targets."""
+        where = self.series, None, channels or slice(self.geometry.targets)
+        # A channel without gain is ignored, whatever its value.
+        gain = np.where(self.scaling.gain[where] == 0, 1, self.scaling.gain[where])
+        return np.asarray(levels / gain + self.scaling.mean[where])
 
     def actual(self) -> np.ndarray:
         """The labels in the data's units, to the digit as they were given."""
         rows, _ = self._rows(self.geometry.all_steps, self.geometry.horizon)
-        return np.where(np.isnan(self.labels()), np.nan, self.table.labels[rows])
+        return np.where(np.isnan(self.as_observed().labels()), np.nan, self.table.labels[rows])
 
     def rmse(self, forecast: np.ndarray) -> float:
         """The error of a forecast in the data's units, over the labels that were observed."""
@@ -153,6 +163,13 @@ class Windows:
             return self
         chosen = np.random.default_rng(0).choice(len(self), most, replace=False)
         return self[np.sort(chosen)]
+
+    def _labels(self, values: np.ndarray, steps: np.ndarray | None) -> np.ndarray:
+        steps = self.geometry.all_steps if steps is None else steps
+        rows, is_exact = self._rows(steps, self.geometry.horizon)
+        labels = values[rows]
+        labels[~is_exact | (rows > self.last_labels[self.series, None])] = np.nan
+        return labels
 
     def _last_steps(self) -> tuple[np.ndarray, np.ndarray]:
         return self._rows(np.array([self.geometry.horizon]), self.geometry.horizon)

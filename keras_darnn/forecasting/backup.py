@@ -39,15 +39,10 @@ class Backup(keras.callbacks.Callback):
 
     def restore(self, model: keras.Model) -> bool:
         """If there is a backup, put its state in `model` and its epochs in `self.epochs`."""
-        content = _storage.read(self.path)
-        if content is None:
+        saved = _read(self.path)
+        if saved is None:
             return False
-        try:
-            with np.load(io.BytesIO(content)) as file:
-                about = json.loads(file["about"].item())
-                arrays = [file[f"arr_{i}"] for i in range(len(file) - 1)]
-        except (zipfile.BadZipFile, EOFError, KeyError, ValueError) as error:
-            raise ValueError(f"{self.path} is damaged. Delete it to start afresh.") from error
+        about, arrays = saved
         variables = _training_state(model)
         shapes = [tuple(variable.shape) for variable in [*variables, *model.weights]]
         if about["fingerprint"] != self.fingerprint or shapes != [x.shape for x in arrays]:
@@ -86,6 +81,28 @@ class Backup(keras.callbacks.Callback):
         file = io.BytesIO()
         np.savez(file, *self.unsaved_state, *self.epochs.best_weights, about=about)
         _storage.write(self.path, file.getvalue())
+
+
+def backed_up_fingerprint(callbacks: Sequence[keras.callbacks.Callback]) -> str | None:
+    """That of the run whose backup one of the `callbacks` names, if there is one."""
+    for callback in callbacks:
+        if isinstance(callback, keras.callbacks.BackupAndRestore):
+            saved = _read(os.path.join(callback.backup_dir, _FILE_NAME))
+            return None if saved is None else saved[0]["fingerprint"]
+    return None
+
+
+def _read(path: str) -> tuple[dict[str, Any], list[np.ndarray]] | None:
+    content = _storage.read(path)
+    if content is None:
+        return None
+    try:
+        with np.load(io.BytesIO(content)) as file:
+            return json.loads(file["about"].item()), [
+                file[f"arr_{i}"] for i in range(len(file) - 1)
+            ]
+    except (zipfile.BadZipFile, EOFError, KeyError, ValueError) as error:
+        raise ValueError(f"{path} is damaged. Delete it to start afresh.") from error
 
 
 def copy_backup(source_folder: str, folder: str) -> None:

@@ -51,6 +51,10 @@ class _Zeros:
 
     geometry: Geometry
 
+    @property
+    def zero(self) -> np.ndarray:
+        return np.zeros((1, 1, self.geometry.targets))
+
     def inputs(self, ahead: int | None = None) -> np.ndarray:
         rows = self.geometry.span if ahead is None else self.geometry.window + ahead
         return np.zeros((1, rows, self.geometry.channels))

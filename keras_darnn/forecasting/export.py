@@ -8,9 +8,9 @@ import numpy as np
 
 from keras_darnn._extras import require
 from keras_darnn._validation import check_choice
-from keras_darnn.data.geometry import Geometry
 from keras_darnn.data.names import find_labels
 from keras_darnn.data.notes import warn
+from keras_darnn.data.schema import Schema
 from keras_darnn.data.windows import Windows
 from keras_darnn.forecasting.arguments import as_name_or_tuple
 from keras_darnn.forecasting.fitted import Fitted
@@ -50,7 +50,7 @@ def export(
             "`full_history=True` to export the same model."
         )
 
-    shapes = _input_shapes(geometry, full_history)
+    shapes = _input_shapes(fitted.schema, full_history)
     inputs = {name: keras.Input(shape, dtype=dtype, name=name) for name, shape in shapes.items()}
     in_order = list(inputs.values()) if len(inputs) > 1 else inputs["past"]
     model = keras.Model(in_order, layer(inputs), name="forecaster")
@@ -59,32 +59,35 @@ def export(
     model.export(os.fspath(path), format=format, verbose=False)
 
 
-def export_inputs(latest: Windows, dtype: str) -> dict[str, np.ndarray]:
+def export_inputs(schema: Schema, latest: Windows, dtype: str) -> dict[str, np.ndarray]:
     """What an export with the full history takes, to forecast from these windows."""
     geometry = latest.geometry
-    mean, gain = (x[latest.series, None] for x in (latest.scaling.mean, latest.scaling.gain))
+    targets, known = slice(geometry.targets), slice(geometry.first_known, None)
 
-    def to_values(levels: np.ndarray, channels: Any) -> np.ndarray:
-        # A channel without gain is ignored, whatever its value.
-        return levels / np.where(gain == 0, 1, gain)[..., channels] + mean[..., channels]
+    def to_values(levels: np.ndarray, known_levels: np.ndarray) -> np.ndarray:
+        """The export divides the targets by the known channels' factors itself."""
+        return latest.to_units(levels) * schema.divisor(latest.to_units(known_levels, known))
 
-    known, back = slice(geometry.first_known, None), np.arange(1 - geometry.lookback, 1)[None]
-    history = [
-        to_values(latest.at("targets", back), slice(geometry.targets)),
-        to_values(latest.at("known", back), known),
-    ]
+    window, back = latest.inputs(ahead=0), np.arange(1 - geometry.lookback, 1)[None]
+    past = latest.to_units(window, slice(None))
+    past[..., targets] = to_values(window[..., targets], window[..., known])
+    known_before = latest.at("known", back)
+    history = to_values(latest.at("targets", back), known_before)
     arrays = {
-        "past": to_values(latest.inputs(ahead=0), slice(None)),
-        "future": to_values(latest.at("known", geometry.all_steps), known),
-        "history": np.concatenate(history, axis=-1),
+        "past": past,
+        "future": latest.to_units(latest.at("known", geometry.all_steps), known),
+        "history": np.concatenate([history, latest.to_units(known_before, known)], axis=-1),
         "calendar": latest.at(
             "calendar", np.arange(1 - geometry.window, geometry.horizon + 1)[None]
         ),
     }
-    return {name: arrays[name].astype(dtype) for name in _input_shapes(geometry, full_history=True)}
+    if schema.has_special_dates:
+        arrays["dates"] = latest.at("dates", geometry.all_steps)
+    return {name: arrays[name].astype(dtype) for name in _input_shapes(schema, full_history=True)}
 
 
-def _input_shapes(geometry: Geometry, full_history: bool) -> dict[str, tuple[int, int]]:
+def _input_shapes(schema: Schema, full_history: bool) -> dict[str, tuple[int, int]]:
+    geometry = schema.geometry
     shapes = {"past": (geometry.window, geometry.channels)}
     if geometry.known:
         shapes["future"] = (geometry.horizon, geometry.known)
@@ -92,6 +95,8 @@ def _input_shapes(geometry: Geometry, full_history: bool) -> dict[str, tuple[int
         shapes["history"] = (geometry.lookback, geometry.targets + geometry.known)
     if full_history and geometry.calendar:
         shapes["calendar"] = (geometry.window + geometry.horizon, len(geometry.calendar))
+    if full_history and schema.has_special_dates:
+        shapes["dates"] = (geometry.horizon, 1)
     return shapes
 
 
@@ -116,6 +121,9 @@ def _portable(model: keras.Model, unroll: bool) -> keras.Model:
     copy.set_weights(model.get_weights())
     if unroll:
         copy.darnn.encoder.unroll = copy.darnn.decoder.unroll = True
+        for layer in copy.layers:
+            if isinstance(layer, keras.layers.RNN):
+                layer.unroll = True
     return copy
 
 

@@ -41,14 +41,14 @@ class Fitted:
             raise FloatingPointError(
                 "The model's forecast is not finite. Look for extreme values in the frame."
             )
-        return self._to_units(windows, levels)
+        return self._to_units(history, windows, levels)
 
     def baselines(self, windows: Windows) -> dict[str, np.ndarray]:
         """The forecasts of the recipe's simpler parts."""
         parts = defaultdict(list)
         for chunk in windows.chunks():
             for name, levels in self.recipe.baselines(chunk, self.network).items():
-                parts[name].append(self._to_units(chunk, levels))
+                parts[name].append(self._to_units(chunk, chunk, levels))
         return {name: np.concatenate(chunks) for name, chunks in parts.items()}
 
     def network(self, inputs: list[np.ndarray], layer: str | None = None) -> np.ndarray:
@@ -67,9 +67,10 @@ class Fitted:
     def _attention_predictor(self) -> Predictor:
         return predictor(self.model.inputs, self.model.darnn.output[1:])
 
-    def _to_units(self, windows: Windows, levels: np.ndarray) -> np.ndarray:
+    def _to_units(self, history: History, windows: Windows, levels: np.ndarray) -> np.ndarray:
         past = windows.to_units(windows.past_targets())
-        return self.schema.bounded(windows.to_units(levels), past)
+        factors = self.schema.factors(history, windows.to_units)
+        return self.schema.bounded(windows.to_units(levels) * factors, past)
 
 
 def _as_float32(arrays: list[Any]) -> list[np.ndarray]:

@@ -36,13 +36,14 @@ from keras_darnn.forecasting.arguments import (
     check_units,
     check_weight_decay,
 )
+from keras_darnn.forecasting.backup import backed_up_fingerprint
 from keras_darnn.forecasting.explaining import explain
 from keras_darnn.forecasting.export import export, export_inputs
 from keras_darnn.forecasting.fitted import Fitted
 from keras_darnn.forecasting.keras_objects import cell_configs, policy_by_name
-from keras_darnn.forecasting.settings import Settings
+from keras_darnn.forecasting.settings import Settings, fingerprint
 from keras_darnn.forecasting.training import TrainingRun
-from keras_darnn.recipes import RECIPES
+from keras_darnn.recipes import FORMAT_3_RECIPES, RECIPES
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -147,7 +148,7 @@ class Forecaster:
         self.bounds = check_bounds(bounds)
         self.timezone, self.time_format, self.dayfirst = timezone, time_format, dayfirst
         TimeOptions(time_format, dayfirst, timezone)  # It checks them.
-        if RECIPES[recipe].whole_windows and (self.seasons or self.lookback):
+        if not RECIPES[recipe].windowing.reads_history and (self.seasons or self.lookback):
             raise ValueError(
                 f"recipe={recipe!r} reads its window alone, and takes no `seasons` or `lookback`."
             )
@@ -162,7 +163,10 @@ class Forecaster:
 
     @property
     def history(self) -> dict[str, list[float]]:
-        """The losses of each epoch of the last `fit`, before the held-out rows were learned."""
+        """The losses of each epoch of the last `fit`, before the held-out rows were learned.
+
+        If `fit` chose not to train the network, they are the losses of the untrained one.
+        """
         return self._fitted.history
 
     @property
@@ -202,6 +206,8 @@ class Forecaster:
                 the best epoch and calibrate the quantiles, and are never trained on. By default
                 10% to 20% do that, and are then trained on too, except in the paper's recipe.
             epochs: The most epochs to train for: by default 45, and 100 in the paper's recipe.
+                Unless this, `patience` or `callbacks` is given, a network that is unlikely to help
+                on a small frame is left untrained, with a warning.
             verbose: As in `keras.Model.fit`.
             batch_size: Windows per training step. By default 128, or 64 where each window gives
                 three labels or more.
@@ -212,12 +218,17 @@ class Forecaster:
             time_limit: In seconds. Each phase is cut short to keep it.
         """
         self._notes, progress = Notes(), Progress(verbose, time_limit)
-        run = TrainingRun(settings_of(self), frame, validation, self._notes, progress)
+        settings, older = settings_of(self), settings_of(self, resumes_format_3=True)
+        begun = backed_up_fingerprint(callbacks or ())
+        if begun is not None and begun == fingerprint(older, frame, validation):
+            settings = older
+        run = TrainingRun(settings, frame, validation, self._notes, progress)
         run.train(
             epochs=epochs,
             batch_size=batch_size,
             patience=patience,
             callbacks=callbacks,
+            may_skip=epochs is None and patience is None and not callbacks,
             verbose=verbose,
         )
         self._learned = run.result()
@@ -266,7 +277,7 @@ class Forecaster:
 
     def explain(self, frame: Frame, start: Any = 0) -> Explanation:
         """Explain the forecasts of `backtest(frame, start)`."""
-        if not self.history:
+        if not (self.history and self._fitted.recipe.uses_network):
             self._notes.add("has an untrained network, whose attention means nothing")
         windows = self._read(frame)
         return explain(
@@ -363,9 +374,13 @@ class Forecaster:
 
         Each has one row per series. Beside `past` and `future`, they are the targets and known
         channels in `history (batch, lookback, channels)`, with NaN where there is no value, and
-        where there is a calendar, its phases in `calendar (batch, window + horizon, fields)`.
+        where there is a calendar, its phases in `calendar (batch, window + horizon, fields)`. If
+        some dates are special, `dates (batch, horizon, 1)` holds 100 × month + day of each step.
+
+        Outliers, level shifts and leading zeros are dealt with here, and not in the exported model.
         """
-        return export_inputs(first_of_each_series(self._latest(frame, future)), dtype)
+        latest = first_of_each_series(self._latest(frame, future))
+        return export_inputs(self._fitted.schema, latest, dtype)
 
     def get_config(self) -> dict[str, Any]:
         """The constructor's arguments."""
@@ -408,9 +423,10 @@ class Forecaster:
 _ARGUMENTS = tuple(inspect.signature(Forecaster).parameters)
 
 
-def settings_of(forecaster: Forecaster) -> Settings:
-    """What a `TrainingRun` needs to fit `forecaster`."""
-    recipe, weight_decay = RECIPES[forecaster.recipe], forecaster.weight_decay
+def settings_of(forecaster: Forecaster, resumes_format_3: bool = False) -> Settings:
+    """What a `TrainingRun` needs to fit `forecaster`, or to go on with an earlier release's fit."""
+    recipe = (FORMAT_3_RECIPES if resumes_format_3 else RECIPES)[forecaster.recipe]
+    weight_decay = forecaster.weight_decay
     request = Request(
         targets=forecaster.target,
         drivers=forecaster.drivers,
@@ -420,7 +436,7 @@ def settings_of(forecaster: Forecaster) -> Settings:
         window=forecaster.window,
         horizon=forecaster.horizon,
         max_gap=forecaster.max_gap,
-        whole_windows=recipe.whole_windows,
+        windowing=recipe.windowing,
         seasons=forecaster.seasons,
         lookback=forecaster.lookback,
         calendar=forecaster.calendar,

@@ -7,7 +7,7 @@ import tempfile
 import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -27,10 +27,12 @@ from keras_darnn.data.clocks.timetables import (
     YearTimetable,
 )
 from keras_darnn.data.columns import Column
+from keras_darnn.data.effects import Effects
 from keras_darnn.data.keys import Keys
 from keras_darnn.data.scaling import Scaling
 from keras_darnn.data.schema import Request, Schema
 from keras_darnn.data.times.time_options import TimeOptions
+from keras_darnn.data.windowing import Windowing
 from keras_darnn.forecasting import workers
 from keras_darnn.forecasting.archive import read_json_members, reporting_damage
 from keras_darnn.forecasting.consistency import check_consistent
@@ -42,7 +44,7 @@ from keras_darnn.forecasting.keras_objects import (
 )
 from keras_darnn.recipes import SAVED_RECIPES
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 _MEMBER = "forecaster.json"
 _KERAS_CONFIG, _KERAS_METADATA = "config.json", "metadata.json"
 _CLOCKS: dict[str, Any] = {
@@ -134,8 +136,9 @@ def _read(path: Path) -> Saved:
             state = _from_format_2(state)
         layer_options = _tuples(deserialize_options(state["arguments"]["layer_options"]))
         arguments = _tuples(state["arguments"]) | {"layer_options": layer_options}
-        schema = _schema(state["schema"])
-        recipe = SAVED_RECIPES[state["recipe_name"]].from_config(schema.geometry, state["recipe"])
+        recipe_class = SAVED_RECIPES[state["recipe_name"]]
+        schema = _schema(state["schema"], recipe_class.windowing)
+        recipe = recipe_class.from_config(schema.geometry, state["recipe"])
         held_out = state["held_out"] and pd.DataFrame(_tuples(state["held_out"]))
         fitted = Fitted(schema, recipe, model, state["history"], state["monitor"], held_out)
         return Saved(arguments, {**state["metadata"]}, fitted)
@@ -189,13 +192,15 @@ def _from_format_2(state: dict[str, Any]) -> dict[str, Any]:
     return state | {"schema": state["schema"] | additions}
 
 
-def _schema(saved: dict[str, Any]) -> Schema:
+def _schema(saved: dict[str, Any], windowing: Windowing) -> Schema:
     scaling = _arrays(saved["scaling"]) | {"series": saved["scaling"]["series"]}
     state = _tuples(saved)
     request, axis = state["request"], state["keys"]["axis"]
     axis = TimeAxis(**axis | {"options": TimeOptions(**axis["options"])})
-    return Schema(
-        Request(**request | {"time_options": TimeOptions(**request["time_options"])}),
+    request.pop("whole_windows", None)  # Up to format 3, this stood for the windowing.
+    request |= {"windowing": windowing, "time_options": TimeOptions(**request["time_options"])}
+    schema = Schema(
+        Request(**request),
         Keys(state["keys"]["series"], axis),
         [Column(**column) for column in state["columns"]],
         _CLOCKS[state["clock_name"]](**state["clock"]),
@@ -203,6 +208,11 @@ def _schema(saved: dict[str, Any]) -> Schema:
         days_off=DaysOff(**state["days_off"]),
         **{name: state[name] for name in ("bounds", "lookback", "seasons", "calendar")},
     )
+    if not windowing.adjusts:
+        return schema
+    geometry = schema.geometry
+    effects = Effects.from_config(saved["effects"], geometry.known, geometry.targets)
+    return replace(schema, effects=effects)
 
 
 def _state_in(members: dict[str, Any], path: Path) -> dict[str, Any]:

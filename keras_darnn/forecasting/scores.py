@@ -77,6 +77,7 @@ def require_labels(windows: Windows) -> Windows:
 
 
 def _baselines(windows: Windows, season: int) -> dict[str, np.ndarray]:
+    windows = windows.as_observed()
     geometry, past = windows.geometry, windows.past_targets()
     last, mean = past[:, -1:], past.mean(axis=1, keepdims=True)
     seasonal = windows.looking_back(season).at("targets", same_phase(geometry.all_steps, season))
@@ -99,7 +100,7 @@ def _naive_error(windows: Windows, season: int) -> np.ndarray:
     first_origins = np.full(len(table.series_names), len(table.series))
     np.minimum.at(first_origins, windows.series, windows.origins)
     rows = np.flatnonzero(np.arange(len(table.series)) <= first_origins[table.series])
-    before = windows.at_rows(rows).looking_back(season + 1)
+    before = windows.as_observed().at_rows(rows).looking_back(season + 1)
 
     def mean_change(lag: int) -> pd.DataFrame:
         changes = np.abs(np.diff(before.at("targets", np.array([[-lag, 0]])), axis=1))[:, 0]

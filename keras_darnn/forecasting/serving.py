@@ -29,13 +29,15 @@ class EndToEnd(keras.layers.Layer):
     def call(self, inputs: dict[str, Tensor]) -> Tensor:
         history = self._history(inputs)
         targets = slice(history.geometry.targets)
+        factors, past = self.schema.factors(history, self._to_units), inputs["past"][..., targets]
         point, *bands = (
-            self.schema.bounded(
-                levels / self.gain[targets] + self.mean[targets], inputs["past"][..., targets], ops
-            )
+            self.schema.bounded(self._to_units(levels, targets) * factors, past, ops)
             for levels in self.recipe.forecast(history, self._run_network)
         )
         return ops.stack([point, *bands], axis=1) if bands else point
+
+    def _to_units(self, levels: Tensor, channels: slice) -> Tensor:
+        return levels / np.where(self.gain == 0, 1, self.gain)[channels] + self.mean[channels]
 
     def _run_network(self, inputs: list[Tensor], layer: str | None = None) -> Tensor:
         output = self.network([ops.cast(x, "float32") for x in inputs])
@@ -48,23 +50,31 @@ class EndToEnd(keras.layers.Layer):
         def standardize(values: Tensor, channels: slice) -> Tensor:
             return (values - self.mean[channels]) * self.gain[channels]
 
-        window = standardize(inputs["past"], slice(None))
-        rows: dict[Kind, Tensor] = {"targets": window[..., targets]}
-        if "history" in inputs:
-            rows["targets"] = standardize(inputs["history"][..., targets], targets)
+        def adjusted(values: Tensor) -> Tensor:
+            """The targets, of rows whose last channels are the known ones."""
+            divisor = self.schema.divisor(values[..., values.shape[-1] - geometry.known :], ops)
+            return standardize(values[..., targets] / divisor, targets)
+
+        window = adjusted(inputs["past"])
+        if geometry.channels > geometry.targets:
+            others = slice(geometry.targets, None)
+            window = ops.concatenate([window, standardize(inputs["past"][..., others], others)], -1)
+        rows: dict[Kind, Tensor] = {"targets": adjusted(inputs.get("history", inputs["past"]))}
+        zeros = ops.zeros_like(window[:, :1, :1])
         if geometry.known:
             before = window[..., known]
             if "history" in inputs:
                 before = standardize(inputs["history"][..., geometry.targets :], known)
             rows["known"] = ops.concatenate([before, standardize(inputs["future"], known)], axis=1)
         if geometry.calendar:
-            unknown = ops.zeros_like(window[:, :1, :1]) + np.full(len(geometry.calendar), np.nan)
+            unknown = zeros + np.full(len(geometry.calendar), np.nan)
             rows["calendar"] = inputs.get("calendar", unknown)
+        rows["dates"] = inputs.get("dates", zeros + np.zeros((geometry.horizon, 1)))
         if rows["targets"].shape[1] > 1:
-            rows["moves"] = ops.abs(rows["targets"][:, 1:] - rows["targets"][:, :-1])
+            rows["changes"] = ops.abs(rows["targets"][:, 1:] - rows["targets"][:, :-1])
         else:
-            rows["moves"] = rows["targets"] + np.nan
-        return _TensorHistory(geometry, window, rows)
+            rows["changes"] = rows["targets"] + np.nan
+        return _TensorHistory(geometry, standardize(zeros, targets), window, rows)
 
 
 @dataclass(frozen=True)
@@ -74,6 +84,7 @@ class _TensorHistory:
     xp: ClassVar[Any] = ops
 
     geometry: Geometry
+    zero: Tensor
     window: Tensor
     rows: dict[Kind, Tensor]  # each `(batch, rows, channels)`, up to its last readable offset
 

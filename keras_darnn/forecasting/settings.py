@@ -29,9 +29,14 @@ def fingerprint(settings: Settings, frame: Frame, validation: float | None) -> s
     """A digest that two runs share only if the weights of one can serve the other."""
     options = {name: value for name, value in settings.layer_options.items() if name != "use_xla"}
     table = as_frame(frame)
+    # Saved digests hold the request in this spelling.
+    windowing = settings.request.windowing
+    request = repr(settings.request).replace(
+        f"windowing={windowing!r}", f"whole_windows={not windowing.reads_history}"
+    )
     description = [
-        settings.request,
-        settings.recipe.__name__,
+        request,
+        settings.recipe.identity,
         keras.saving.serialize_keras_object(options),
         settings.learning_rate,
         settings.weight_decay,

@@ -29,6 +29,10 @@ class Shuffled:
     def geometry(self) -> Geometry:
         return self.own.geometry
 
+    @property
+    def zero(self) -> np.ndarray:
+        return self.own.zero
+
     def inputs(self, ahead: int | None = None) -> np.ndarray:
         return np.where(self.shuffle.channels, self.donor.inputs(ahead), self.own.inputs(ahead))
 
@@ -47,6 +51,8 @@ class Shuffled:
     def _is_shuffled(self, kind: Kind) -> np.ndarray:
         if kind == "calendar":
             return np.array([field == self.shuffle.derived for field in self.geometry.calendar])
+        if kind == "dates":
+            return np.array([self.shuffle.derived == "day of year"])
         if kind == "known":
             return self.shuffle.channels[self.geometry.first_known :]
         return self.shuffle.channels[: self.geometry.targets]

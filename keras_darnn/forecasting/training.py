@@ -16,7 +16,7 @@ from keras_darnn._workarounds import without_autotuning
 from keras_darnn.data.frames import Frame
 from keras_darnn.data.notes import Notes
 from keras_darnn.data.schema import Schema
-from keras_darnn.data.split import with_all_labels
+from keras_darnn.data.windowing import with_all_labels
 from keras_darnn.data.windows import Windows
 from keras_darnn.forecasting import workers
 from keras_darnn.forecasting.backup import Backup
@@ -90,6 +90,7 @@ class TrainingRun:
         self.epochs = Epochs(self.recipe.monitor)
         self._batch_size = self._even_batch_size(None)
         self._backup: Backup | None = None
+        self._untrained_history: dict[str, list[float]] = {}
 
     def compile(self, optimizer: keras.Optimizer | None = None, loss: Any = None) -> None:
         """With the recipe's optimizer and loss, or with others."""
@@ -123,15 +124,21 @@ class TrainingRun:
         patience: int | None = None,
         callbacks: Sequence[keras.callbacks.Callback] | None = None,
         initial_epoch: int = 0,
+        may_skip: bool = False,
         **fit_options: Any,
     ) -> None:
-        """Fit until there have been `epochs` in all, and keep the best one's weights."""
+        """Fit until there have been `epochs` in all, and keep the best one's weights.
+
+        With `may_skip`, a network that is unlikely to help is left untrained.
+        """
         epochs = self.recipe.schedule().epochs if epochs is None else check_size("epochs", epochs)
         self._batch_size = self._even_batch_size(batch_size)
         if patience is not None:
             check_size("patience", patience, minimum=0)
         callbacks = self._resume(callbacks or ())
-        if not (self.training and self.validation and self._has_time_to_train()):
+        if not (self.training and self.validation):
+            return
+        if not self._has_time_to_train() or (may_skip and self._is_not_worth_training()):
             return
         training = self._batches(self.training, for_training=True)
         patience = self._usual_patience(len(training)) if patience is None else patience
@@ -163,7 +170,7 @@ class TrainingRun:
     def result(self) -> Fitted:
         """Calibrate and score the weights that the model now has. Then learn from all rows."""
         self.progress.announce("Calibrating on the held-out rows")
-        self._fitted.history = self.epochs.history()
+        self._fitted.history = self.epochs.history() or self._untrained_history
         self._calibrate()
         if self.validation:
             self._fitted.held_out = score_held_out(
@@ -207,7 +214,7 @@ class TrainingRun:
 
     def _calibrate(self) -> None:
         self._fitted.recipe = self.recipe = self.recipe.calibrated(
-            self._fitted.network,
+            self._fitted.network if self.epochs or not self.recipe.has_baseline else None,
             self.training,
             self.validation,
             self.settings.quantiles,
@@ -257,12 +264,23 @@ class TrainingRun:
                 without_autotuning(batches), callbacks=[*callbacks, *last], shuffle=False, **options
             )
 
+    def _is_not_worth_training(self) -> bool:
+        losses = self.recipe.untrained_losses(self.training, self.validation)
+        if losses is not None:
+            self._untrained_history = {name: [float(loss)] for name, loss in losses.items()}
+            self.notes.add(
+                "found no pattern for its network in the errors of its statistical baseline, and "
+                "did not train it. Pass `epochs` to train it anyway"
+            )
+        return losses is not None
+
     def _has_time_to_train(self) -> bool:
         """A network without which there is no forecast is trained for a step in any case."""
-        if math.isinf(self.progress.time_limit) or self.recipe.whole_windows:
+        if math.isinf(self.progress.time_limit) or not self.recipe.has_baseline:
             return True
         before = self.progress.elapsed
-        self._fitted.forecasts(self.validation[:1])
+        if self.progress.remaining > 0:
+            self._fitted.network(self.recipe.encode(self.validation[:1]))
         startup = _STARTUP_OVER_FORECAST * (self.progress.elapsed - before)
         if startup + self._seconds_to_build < self.progress.remaining:
             return True

@@ -1,4 +1,4 @@
-"""Quantiles around a forecast: a spread that follows the window, calibrated on held-out rows.
+"""Quantiles around a forecast: an error scale that follows the window, calibrated on held-out rows.
 
 They are for a network that learns none. `xp` is `numpy`, or `keras.ops` in an exported model.
 """
@@ -11,18 +11,18 @@ import numpy as np
 
 from keras_darnn.data.history import History
 
-_RECENT_MOVES = 3
-# Features are clipped to this part of their range in training, so the spread cannot run away.
+_RECENT_CHANGES = 3
+# Features are clipped to this part of their range in training, so the scale cannot run away.
 _FEATURE_RANGE = (0.005, 0.995)
 _RIDGE_STRENGTH = 5
 # In typical errors. Added before a logarithm, so that a size of zero is no outlier.
-_ERROR_FLOOR, _MOVE_FLOOR = 0.1, 0.5
+_ERROR_FLOOR, _CHANGE_FLOOR = 0.1, 0.5
 # These keep a perfect forecast and a constant feature from dividing by zero.
 _LEAST_UNIT, _LEAST_RANGE = 1e-12, 1e-6
 
 
 class Outcomes(NamedTuple):
-    """Forecasts and what came of them, all as levels."""
+    """Forecasts and what came of them, all standardized."""
 
     past: np.ndarray  # the targets up to the origin: (windows, window, targets)
     forecast: np.ndarray  # (windows, horizon, targets)
@@ -31,11 +31,11 @@ class Outcomes(NamedTuple):
 
 @dataclass(frozen=True)
 class Intervals:
-    """Quantile = forecast + spread × multiplier, in levels.
+    """Quantile = forecast + scale × multiplier, all standardized.
 
-    The log of the spread is linear in a few features of the window, fitted on training errors.
-    The multipliers are quantiles of the validation errors over their spreads, for each step and
-    target. They are in order and the spread is positive, so quantiles cannot cross.
+    The log of the scale is linear in a few features of the window, fitted on training errors.
+    The multipliers are quantiles of the validation errors over their scales, for each step and
+    target. They are in order and the scale is positive, so quantiles cannot cross.
     """
 
     unit: np.ndarray  # (targets,): the typical error
@@ -51,15 +51,15 @@ class Intervals:
         bounds = np.quantile(features, _FEATURE_RANGE, axis=1)
         slopes = _fit_slopes(features, bounds, errors / unit)
 
-        spread = _spread(_features(validation.past, validation.forecast, unit), bounds, slopes)
-        scaled_errors = (validation.labels - validation.forecast) / spread
+        scale = _scale(_features(validation.past, validation.forecast, unit), bounds, slopes)
+        scaled_errors = (validation.labels - validation.forecast) / scale
         multipliers = np.apply_along_axis(_calibrate, 0, scaled_errors, quantiles)
         return cls(unit, bounds, slopes, multipliers)
 
     def around(self, past: Any, forecast: Any, xp: Any = np) -> list[Any]:
         """One array like `forecast` for each quantile."""
-        spread = _spread(_features(past, forecast, self.unit, xp), self.bounds, self.slopes, xp)
-        return [forecast + spread * multiplier for multiplier in self.multipliers]
+        scale = _scale(_features(past, forecast, self.unit, xp), self.bounds, self.slopes, xp)
+        return [forecast + scale * multiplier for multiplier in self.multipliers]
 
 
 def with_quantiles(intervals: Intervals | None, history: History, forecast: Any) -> list[Any]:
@@ -76,13 +76,13 @@ def intervals_from(config: dict[str, Any] | None) -> Intervals | None:
 
 
 def _features(past: Any, forecast: Any, unit: np.ndarray, xp: Any = np) -> list[Any]:
-    """The forecast's level, its distance from the last value, and how much the past moved."""
+    """The forecast's level, its distance from the last value, and the past's absolute changes."""
     sizes = [xp.abs(forecast - past[:, -1:])]
     if past.shape[1] > 1:
-        moves = xp.abs(past[:, 1:] - past[:, :-1])
-        sizes.append(xp.mean(moves, axis=1, keepdims=True))
-        sizes.append(xp.mean(moves[:, -_RECENT_MOVES:], axis=1, keepdims=True))
-    return [forecast, *(xp.log(size / unit + _MOVE_FLOOR) for size in sizes)]
+        changes = xp.abs(past[:, 1:] - past[:, :-1])
+        sizes.append(xp.mean(changes, axis=1, keepdims=True))
+        sizes.append(xp.mean(changes[:, -_RECENT_CHANGES:], axis=1, keepdims=True))
+    return [forecast, *(xp.log(size / unit + _CHANGE_FLOOR) for size in sizes)]
 
 
 def _fit_slopes(features: np.ndarray, bounds: np.ndarray, errors: np.ndarray) -> np.ndarray:
@@ -99,12 +99,12 @@ def _fit_slopes(features: np.ndarray, bounds: np.ndarray, errors: np.ndarray) ->
     return slopes
 
 
-def _spread(features: list[Any], bounds: np.ndarray, slopes: np.ndarray, xp: Any = np) -> Any:
-    log_spread = 0.0
+def _scale(features: list[Any], bounds: np.ndarray, slopes: np.ndarray, xp: Any = np) -> Any:
+    log_scale = 0.0
     for feature, low, high, slope in zip(features, *bounds, slopes, strict=True):
         extent = high - low + _LEAST_RANGE
-        log_spread = xp.clip((feature - low) / extent, 0.0, 1.0) * (slope * extent) + log_spread
-    return xp.exp(log_spread)
+        log_scale = xp.clip((feature - low) / extent, 0.0, 1.0) * (slope * extent) + log_scale
+    return xp.exp(log_scale)
 
 
 def _calibrate(scaled_errors: np.ndarray, quantiles: Sequence[float]) -> np.ndarray:

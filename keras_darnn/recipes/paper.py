@@ -1,4 +1,4 @@
-"""The paper's recipe: the bare model on levels, with the paper's optimizer."""
+"""The paper's recipe: the bare model on standardized values, with the paper's optimizer."""
 
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass, replace
@@ -11,19 +11,23 @@ from keras_darnn._progress import Progress
 from keras_darnn.data.geometry import Geometry
 from keras_darnn.data.history import History
 from keras_darnn.data.notes import Notes
+from keras_darnn.data.windowing import FixedWindows, Windowing
 from keras_darnn.data.windows import Windows
 from keras_darnn.model import DARNN, paper_optimizer
-from keras_darnn.recipes.batches import Batches, Draws
+from keras_darnn.recipes.batches import Batches, Draws, Schedule
 from keras_darnn.recipes.intervals import Intervals, Outcomes, intervals_from, with_quantiles
 from keras_darnn.recipes.losses import mse_metric, squared_error
-from keras_darnn.recipes.protocol import Network, Schedule
+from keras_darnn.recipes.protocol import Network
 
 _CALIBRATION_WINDOWS = 4096
 
 
 @dataclass(frozen=True)
 class PaperRecipe:
-    whole_windows: ClassVar[bool] = True
+    windowing: ClassVar[Windowing] = FixedWindows()
+    identity: ClassVar[str] = "PaperRecipe"
+    uses_network: ClassVar[bool] = True
+    has_baseline: ClassVar[bool] = False
     default_validation: ClassVar[float | None] = 0.1
     learning_rate: ClassVar[float] = 0.001
     weight_decay: ClassVar[float] = 0.0
@@ -64,6 +68,9 @@ class PaperRecipe:
     def baselines(self, history: History, network: Network) -> dict[str, Any]:
         return {}
 
+    def untrained_losses(self, training: Windows, validation: Windows) -> None:
+        return None
+
     def schedule(self) -> Schedule:
         # A few hundred steps can pass before the attention finds its drivers.
         return Schedule(epochs=100, batch_size=128, patience_steps=250)
@@ -85,13 +92,13 @@ class PaperRecipe:
 
     def calibrated(
         self,
-        network: Network,
+        network: Network | None,
         training: Windows,
         validation: Windows,
         quantiles: Sequence[float],
         notes: Notes,
     ) -> Self:
-        if not quantiles:
+        if not quantiles or network is None:
             return self
         outcomes = (self._outcomes(windows, network) for windows in (training, validation))
         return replace(self, intervals=Intervals.fit(quantiles, *outcomes))

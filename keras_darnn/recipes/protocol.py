@@ -1,7 +1,7 @@
 """What a recipe must provide. Nothing outside this package asks which recipe it has."""
 
 from collections.abc import Sequence
-from typing import Any, ClassVar, NamedTuple, Protocol, Self
+from typing import Any, ClassVar, Protocol, Self
 
 import keras
 
@@ -9,15 +9,10 @@ from keras_darnn._progress import Progress
 from keras_darnn.data.geometry import Geometry
 from keras_darnn.data.history import History
 from keras_darnn.data.notes import Notes
+from keras_darnn.data.windowing import Windowing
 from keras_darnn.data.windows import Windows
 from keras_darnn.model import AttentionModel
-from keras_darnn.recipes.batches import Batches
-
-
-class Schedule(NamedTuple):
-    epochs: int
-    batch_size: int
-    patience_steps: int  # how many training steps may pass without improvement
+from keras_darnn.recipes.batches import Batches, Schedule
 
 
 class Network(Protocol):
@@ -26,11 +21,17 @@ class Network(Protocol):
 
 
 class Recipe(Protocol):
-    """Forecasts are levels, shaped `(windows, horizon, targets)`.
+    """Forecasts are standardized, and shaped `(windows, horizon, targets)`.
 
-    These methods run on NumPy in float64, so that small moves on large values survive, and on
+    These methods run on NumPy in float64, so that small changes of large values survive, and on
     `keras.ops` inside an exported model.
     """
+
+    windowing: ClassVar[Windowing]
+
+    @property
+    def uses_network(self) -> bool:
+        """Whether the network has any part in the forecasts."""
 
     def encode(self, history: History) -> list[Any]:
         """Inputs for the model as it is trained and saved."""
@@ -55,7 +56,8 @@ class Recipe(Protocol):
 class TrainableRecipe(Recipe, Protocol):
     """A training run calls these in their order."""
 
-    whole_windows: ClassVar[bool]  # see `Request`
+    identity: ClassVar[str]  # for the fingerprints of backups and searches
+    has_baseline: ClassVar[bool]  # whether it can forecast with an untrained network
     # What to hold out unless the user says. `None` is for choosing, and trains on all in the end.
     default_validation: ClassVar[float | None]
     # The optimizer's settings, unless the user says.
@@ -72,6 +74,9 @@ class TrainableRecipe(Recipe, Protocol):
         progress: Progress,
     ) -> tuple[Self, AttentionModel]:
         """Learn what needs no gradient. Return the recipe, and its untrained network."""
+
+    def untrained_losses(self, training: Windows, validation: Windows) -> dict[str, float] | None:
+        """The logs of the untrained network if training is unlikely to help, and else `None`."""
 
     def schedule(self) -> Schedule:
         """How to train, where the user does not say."""
@@ -90,13 +95,13 @@ class TrainableRecipe(Recipe, Protocol):
 
     def calibrated(
         self,
-        network: Network,
+        network: Network | None,
         training: Windows,
         validation: Windows,
         quantiles: Sequence[float],
         notes: Notes,
     ) -> Self:
-        """The recipe, adjusted to the errors of the trained network."""
+        """The recipe, adjusted to its errors. `network` is `None` if it was not trained."""
 
     def refitted(self, everything: Windows, progress: Progress) -> Self:
         """The recipe, once what needs no gradient has learned from the held-out rows too."""

@@ -4,16 +4,17 @@ Its files still load, forecast and save, but it is no longer trained.
 """
 
 from dataclasses import asdict, dataclass
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import keras
 import numpy as np
 
 from keras_darnn.data.geometry import Geometry
 from keras_darnn.data.history import History
+from keras_darnn.data.windowing import FixedWindows, Windowing
 from keras_darnn.model import AttentionModel
+from keras_darnn.recipes.arrays import differences, exact_matmul
 from keras_darnn.recipes.intervals import Intervals, intervals_from, with_quantiles
-from keras_darnn.recipes.linear import changes_of, exact_matmul
 from keras_darnn.recipes.protocol import Network
 
 
@@ -35,6 +36,9 @@ class _ExactDense(keras.layers.Layer):
 
 @dataclass(frozen=True)
 class ResidualRecipe:
+    windowing: ClassVar[Windowing] = FixedWindows()
+    uses_network: ClassVar[bool] = True
+
     geometry: Geometry
     unit: np.ndarray  # for each target, the change of level that an output of one stands for
     change_gain: np.ndarray  # standardizes each channel's changes
@@ -42,7 +46,7 @@ class ResidualRecipe:
 
     def encode(self, history: History) -> list[Any]:
         levels = history.inputs()
-        return [levels, changes_of(levels, self.change_gain, history.xp)]
+        return [levels, differences(levels, self.change_gain, history.xp)]
 
     def for_forecasting(self, model: keras.Model) -> keras.Model:
         def share(layer: keras.Layer) -> keras.Layer:

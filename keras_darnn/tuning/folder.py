@@ -1,5 +1,6 @@
 """What the hypermodel keeps in a tuner's folder, beside the tuner's own files."""
 
+import inspect
 import json
 import os
 from typing import NamedTuple
@@ -11,6 +12,8 @@ from keras_tuner.errors import FatalValueError
 from keras_darnn import _storage
 from keras_darnn.forecasting.backup import copy_backup
 
+_CLAIM = "keras_darnn.txt"
+
 
 class TrialRecord(NamedTuple):
     """What it takes, beside a trial's weights, to finish it."""
@@ -18,6 +21,20 @@ class TrialRecord(NamedTuple):
     logs: list[dict[str, float]]  # of each epoch
     batch_size: int
     random_state: list[list[int]]
+
+
+def claim_on(tuner: keras_tuner.Tuner) -> str | None:
+    """The identity of the search that has claimed the tuner's folder."""
+    claim = _storage.read(os.path.join(tuner.project_dir, _CLAIM))
+    return None if claim is None else claim.decode(errors="replace")
+
+
+def calling_tuner() -> keras_tuner.Tuner | None:
+    """The tuner that is building a model. KerasTuner does not pass itself to `build`."""
+    frame = inspect.currentframe()
+    while frame and not isinstance(frame.f_locals.get("self"), keras_tuner.Tuner):
+        frame = frame.f_back
+    return frame.f_locals["self"] if frame else None
 
 
 class SearchFolder:
@@ -29,11 +46,10 @@ class SearchFolder:
 
     def __init__(self, tuner: keras_tuner.Tuner, identity: str) -> None:
         self.tuner = tuner
-        path = os.path.join(tuner.project_dir, "keras_darnn.txt")
-        claim = _storage.read(path)
+        claim = claim_on(tuner)
         if claim is None:
-            _storage.write(path, identity.encode())
-        elif claim != identity.encode():
+            _storage.write(os.path.join(tuner.project_dir, _CLAIM), identity.encode())
+        elif claim != identity:
             raise self._refusal("a search on other data, or with other arguments or objective")
 
     def backup_for(

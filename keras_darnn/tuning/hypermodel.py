@@ -17,7 +17,7 @@ from keras_darnn.forecasting.forecaster import Forecaster, adopt, settings_of
 from keras_darnn.forecasting.settings import Settings, fingerprint
 from keras_darnn.forecasting.training import TrainingRun
 from keras_darnn.tuning import space
-from keras_darnn.tuning.folder import SearchFolder, TrialRecord
+from keras_darnn.tuning.folder import SearchFolder, TrialRecord, calling_tuner, claim_on
 from keras_darnn.tuning.objective import score_name
 from keras_darnn.tuning.winner import choose_winner
 
@@ -176,7 +176,7 @@ class DARNNHyperModel(keras_tuner.HyperModel):
             self.xla = xla_in_trials
 
     def _settings(self, forecaster: Forecaster, execution: int) -> Settings:
-        settings = settings_of(forecaster)
+        settings = settings_of(forecaster, self._resumes_format_3(calling_tuner()))
         options = settings.layer_options | {
             "dtype": settings.layer_options["dtype"] or self.dtype_policy
         }
@@ -214,11 +214,22 @@ class DARNNHyperModel(keras_tuner.HyperModel):
         return score_name(tuner.oracle.objective, bool(self._untuned.quantiles))
 
     def _folder(self, tuner: keras_tuner.Tuner) -> SearchFolder:
-        return SearchFolder(tuner, f"{self._fingerprint} {self._score_name(tuner)}")
+        digest = self._fingerprints[self._resumes_format_3(tuner)]
+        return SearchFolder(tuner, f"{digest} {self._score_name(tuner)}")
+
+    def _resumes_format_3(self, tuner: keras_tuner.Tuner | None) -> bool:
+        """A search keeps the recipe that it began with, which its trials' weights belong to."""
+        claim = None if tuner is None else claim_on(tuner)
+        return claim is not None and claim.startswith(self._fingerprints[True])
 
     @cached_property
-    def _fingerprint(self) -> str:
-        return fingerprint(self._untuned, self.frame, self.validation)
+    def _fingerprints(self) -> dict[bool, str]:
+        """By whether the recipe is that of format 3."""
+        older = settings_of(Forecaster(**self.arguments), resumes_format_3=True)
+        return {
+            is_older: fingerprint(settings, self.frame, self.validation)
+            for is_older, settings in [(False, self._untuned), (True, older)]
+        }
 
 
 def _train(

@@ -6,7 +6,7 @@ from keras_tuner.engine.trial import Trial
 
 from keras_darnn.data.notes import warn
 from keras_darnn.forecasting.training import TrainingRun
-from keras_darnn.recipes.default.evidence import independent_forecasts
+from keras_darnn.recipes.estimation import effective_size
 from keras_darnn.tuning import space
 
 # On fewer independent forecasts than this, the best of many trials leads by a few percent anyway.
@@ -32,7 +32,7 @@ def choose_winner(ranking: Sequence[Trial], run: TrainingRun) -> Trial:
 
 
 def _convincing_lead(run: TrainingRun) -> float:
-    if independent_forecasts(run.validation) < _ENOUGH_EVIDENCE:
+    if effective_size(run.validation, run.validation.geometry.horizon) < _ENOUGH_EVIDENCE:
         return _LEAD_ON_THIN_EVIDENCE
     return _LEAD_BEFORE_MORE_TRAINING if run.learns_all_rows else 0.0
 

@@ -9,6 +9,7 @@ from keras_darnn import Forecaster
 from keras_darnn.data.clocks.learning import learn_clock
 from keras_darnn.data.notes import Notes
 from keras_darnn.data.schema import Request, Schema
+from keras_darnn.data.windowing import AnyHistory, FixedWindows
 
 pytestmark = pytest.mark.filterwarnings("ignore:Forecaster ha(d|s)")
 
@@ -125,18 +126,18 @@ def test_each_series_keeps_its_own_weekday(fit):
     ids=["sessions", "short Saturdays", "twice a month", "4-4-5", "three days a week"],
 )
 def test_seasons_count_in_the_calendars_steps(times, seasons):
-    request = Request(["y"], None, [], None, None, 3, 2, 5, whole_windows=False)
+    request = Request(["y"], None, [], None, None, 3, 2, 5, AnyHistory())
     schema, training, _ = Schema.fit(request, counting(times), None, Notes())
     assert schema.seasons == seasons
     assert list(training.table.times) == list(times) and training.table.count_long_gaps() == 0
 
 
-@pytest.mark.parametrize("whole_windows", [False, True])
+@pytest.mark.parametrize("windowing", [AnyHistory(adjusts=True), FixedWindows()])
 @pytest.mark.parametrize("every", [SESSIONS, at_times(WORKING_DAYS, "00:00", "23:00", "1h")])
-def test_a_holiday_between_sessions_is_no_gap(every, whole_windows):
+def test_a_holiday_between_sessions_is_no_gap(every, windowing):
     times = every[every.normalize() != "2024-01-17"]
     notes = Notes()
-    request = Request(["y"], None, [], None, None, 3, 2, 5, whole_windows)
+    request = Request(["y"], None, [], None, None, 3, 2, 5, windowing)
     schema, *_ = Schema.fit(request, counting(times), 0.1, notes)
     windows = schema.read(schema.sort(counting(times), notes), notes)
     assert len(windows) == len(times) - 4

@@ -9,6 +9,7 @@ from keras_darnn import DataWarning
 from keras_darnn.data.latest import latest_windows
 from keras_darnn.data.notes import Notes
 from keras_darnn.data.schema import Request, Schema
+from keras_darnn.data.windowing import AnyHistory, FixedWindows
 
 pytestmark = pytest.mark.filterwarnings("ignore:Forecaster ha(d|s)")
 
@@ -23,17 +24,19 @@ def known(times, **columns):
     return pd.DataFrame({"k": np.arange(len(times)) + 1.0, **columns}, times)
 
 
-def ahead(past, future, whole_windows=False, **changes):
+def ahead(past, future, windowing=None, **changes):
     """The time and the known value of each step that is forecast."""
     frame = known(past, y=np.arange(len(past)), **changes)
-    request = Request(["y"], [], ["k"], None, next(iter(changes), None), 3, 3, 5, whole_windows)
+    request = Request(
+        ["y"], [], ["k"], None, next(iter(changes), None), 3, 3, 5, windowing or AnyHistory()
+    )
     schema, *_ = Schema.fit(request, frame, 0.2, Notes())
     windows = latest_windows(schema, frame, future, Notes())
     rows = np.setdiff1d(windows.label_rows, windows.table.skipped)
     return list(windows.table.times[rows]), list(windows.table.values[rows, -1])
 
 
-@pytest.mark.parametrize("whole_windows", [False, True])
+@pytest.mark.parametrize("windowing", [AnyHistory(adjusts=True), FixedWindows()])
 @pytest.mark.parametrize(
     ("past", "given", "expected"),
     [
@@ -69,9 +72,9 @@ def ahead(past, future, whole_windows=False, **changes):
         "no times",
     ],
 )
-def test_its_rows_are_the_steps(past, given, expected, whole_windows):
+def test_its_rows_are_the_steps(past, given, expected, windowing):
     expected = given if expected is None else expected
-    assert ahead(past, known(given), whole_windows) == (list(expected[:3]), [1, 2, 3])
+    assert ahead(past, known(given), windowing) == (list(expected[:3]), [1, 2, 3])
 
 
 def test_rows_off_the_calendar_are_passed_over():

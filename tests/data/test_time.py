@@ -7,11 +7,12 @@ import pytest
 from keras_darnn.data.latest import latest_windows
 from keras_darnn.data.notes import Notes
 from keras_darnn.data.schema import Request, Schema
+from keras_darnn.data.windowing import AnyHistory
 
 
 def fit(frame, validation=None, **changes):
     request = {"targets": ["y"], "drivers": None, "known": [], "time": None, "series": None}
-    request |= {"window": 3, "horizon": 2, "max_gap": 2, "whole_windows": False} | changes
+    request |= {"window": 3, "horizon": 2, "max_gap": 2, "windowing": AnyHistory()} | changes
     return Schema.fit(Request(**request), frame, validation, Notes())
 
 

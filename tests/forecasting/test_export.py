@@ -120,7 +120,7 @@ def forecaster_in(recipe, layer_options):
     forecaster = Forecaster("sales", window=2, units=2, recipe=recipe, layer_options=layer_options)
     enlarge(forecaster.fit(shop(60), verbose=0, time_limit=0.001).model, 0.3)
     if recipe == "default":
-        forecaster._fitted.recipe.calibration.shares[:] = 1
+        forecaster._fitted.recipe.calibration.median_weights[:] = 1
     return forecaster
 
 

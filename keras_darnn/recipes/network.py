@@ -1,4 +1,8 @@
-"""The default recipe's network: a DA-RNN reads the window, and small heads forecast each step."""
+"""The default recipe's network: two DA-RNNs read the past, and small heads forecast each step.
+
+A `DARNNLayer` reads the window row by row. A `CausalDARNN` reads the whole lookback and then the
+known future, in blocks. All steps and targets share the heads, so that every label is a sample.
+"""
 
 from collections.abc import Sequence
 from typing import Any, TypeAlias
@@ -11,6 +15,7 @@ from keras_darnn._workarounds import plain_silu
 from keras_darnn.data.geometry import Geometry
 from keras_darnn.layers import (
     AttentionGate,
+    CausalDARNN,
     DARNNLayer,
     Mimic,
     OrderedQuantiles,
@@ -19,19 +24,18 @@ from keras_darnn.layers import (
 )
 from keras_darnn.layers.tensors import Tensor
 from keras_darnn.model import AttentionModel
-from keras_darnn.recipes.default.encoding import INPUTS_BY_STEP, Inputs
+from keras_darnn.recipes.features import INPUTS_BY_STEP, Inputs
+from keras_darnn.recipes.uncertainty import DECILES
 
 Range: TypeAlias = tuple[int, int | None]  # the start and stop of a slice
 
-DECILES = (0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9)
-MEDIAN = DECILES.index(0.5)
-
 _RECENT_ROWS = 10
-_SHORTCUT_UNITS = 128
+_SHORTCUT_UNITS, _MOST_LOOKBACK_UNITS = 128, 32
 # Each head has a loss of its own, so they err in different ways and their mean errs less.
 _HEADS, _HEAD_UNITS = 4, 64
-# Over many steps, the network would learn each window's labels by heart from its summary.
+# Over many steps, the network would memorize each window's labels from its summary.
 _CONTEXT_DROPOUT, _LONGEST_WITHOUT_DROPOUT = 0.5, 3
+_LOOKBACK_DROPOUT = 0.2
 _MIMIC_WEIGHT = 0.01
 _ALL: Range = (0, None)
 _LAST: Range = (-1, None)
@@ -80,6 +84,8 @@ def build_network(
         known = _known_at_steps(geometry, inputs, attention, dtype)
         known = layers.Dense(width, use_bias=False, dtype=dtype, name="known")(known)
         features = layers.Add(dtype=dtype)([features, known])
+    if inputs.blocks is not None:
+        features = read_lookback(inputs, features, dtype, layer_options)
     hidden = StepContext(dtype=dtype)([features, context, inputs.steps])
 
     model = SeasonalDARNN(inputs.as_list(), _heads(geometry, hidden, dtype))
@@ -102,9 +108,29 @@ def attend(
     )
     history = _cut(picked, (0, geometry.window), _target_channels(geometry))
     summary, attention, _ = darnn([_cut(picked, _ALL, _driver_channels(geometry)), history])
-    # The linear path leaves its drivers nothing to explain, so the attention would ignore them.
+    # The autoregression leaves its drivers nothing to explain, so the attention would ignore them.
     summary = Mimic(_MIMIC_WEIGHT, dtype=dtype)([summary, linear_change])
     return [summary], attention if attends else None
+
+
+def read_lookback(
+    inputs: Inputs, features: Tensor, dtype: Any, layer_options: dict[str, Any]
+) -> Tensor:
+    """Add to each step's `features` the output of a `CausalDARNN` at the block of that step."""
+    outputs = CausalDARNN(
+        min(layer_options["encoder_units"], _MOST_LOOKBACK_UNITS),
+        return_sequences=True,
+        dropout=layer_options["dropout"],
+        dtype=dtype,
+        name="lookback",
+    )(inputs.blocks)
+    outputs = layers.Dropout(_LOOKBACK_DROPOUT, dtype=dtype)(outputs)
+    at_steps = layers.Dot((2, 1), dtype=dtype)([inputs.step_blocks, outputs])
+    width = features.shape[-1]
+    at_steps = layers.Dense(width, use_bias=False, dtype=dtype, name="from_lookback")(at_steps)
+    return layers.Add(dtype=dtype)(
+        [features, layers.Reshape((-1, 1, width), dtype=dtype)(at_steps)]
+    )
 
 
 def with_any_steps(model: keras.Model) -> keras.Model:

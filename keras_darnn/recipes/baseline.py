@@ -1,0 +1,324 @@
+"""The forecast that needs no network.
+
+A Bayesian regression combines the base forecasts and the effects of the known channels. Its prior
+is their average, in which the more accurate count for more, so it is safe on little data. The
+baseline is a weighted mean of that combination and a ridge autoregression.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from keras_darnn._progress import Progress
+from keras_darnn.data.geometry import Geometry
+from keras_darnn.data.history import History
+from keras_darnn.data.windows import Windows
+from keras_darnn.recipes.arrays import exact_matmul, ones_where_present
+from keras_darnn.recipes.autoregression import Autoregression
+from keras_darnn.recipes.base_forecasts import BaseForecasts, base_forecasts
+from keras_darnn.recipes.estimation import (
+    Group,
+    Sample,
+    at_steps,
+    correction_weights,
+    knots,
+    shrinkage_weight,
+)
+from keras_darnn.recipes.smoothing import N_SMOOTHED
+from keras_darnn.recipes.uncertainty import (
+    error_scale,
+    fit_error_scale,
+    prior_error_scale,
+    raise_to_held_out_errors,
+    scale_features,
+)
+
+_SAMPLE_SIZE, _CHECK_SIZE = 6000, 300
+_WINDOWS_FOR_CHANGES = 50_000
+_PRIOR_RIDGE_WEIGHT = 0.15  # given unlimited data
+_RIDGE_CLIP = 3  # in error scales
+
+# In the prior, a forecast's weight is its error to a negative power, which reaches half its
+# largest size at this effective sample size.
+_LARGEST_POWER, _HALFWAY_POWER, _FORMAT_3_POWER = 20, 60, 5
+# Few samples suffice to show a large difference, so this times its squared log is added.
+_EXTRA_POWER = 2
+_HALFWAY_OWN = 50  # At this size, a target's own errors count as much as those of all targets.
+_SMOOTHING_WEIGHT = 0.2  # of the prior goes to exponential smoothing, whatever its errors
+# The prior standard deviation of a forecast's weight, without smoothing and with it.
+_WEIGHT_STD = (0.05, 0.04)
+_EFFECT_STD = 0.15  # that of all known channels' effects together
+_ROUNDS = 4  # of reweighted least squares, which approaches the least absolute error
+_LEAST_LABELS = 3
+_LEAST_ERROR = 1e-6
+
+
+class Estimate(NamedTuple):
+    """The first two are `(windows, steps, targets)`."""
+
+    forecast: Any
+    scale: Any  # its expected absolute error
+    bases: BaseForecasts
+    ridge_change: Any  # (windows, targets): the autoregression's first step
+
+
+@dataclass(frozen=True)
+class Baseline:
+    with_smoothing: bool  # Files of formats 2 and 3 have no terms from exponential smoothing.
+    typical_change: np.ndarray  # (targets,): the mean absolute change from row to row
+    combination: np.ndarray  # (knots, targets, terms): weights of the forecasts, then effects
+    autoregression: Autoregression
+    ridge_weights: np.ndarray  # (knots, targets)
+    scale_coefficients: np.ndarray  # (knots, targets, features + 1)
+
+    @classmethod
+    def fit(
+        cls, training: Windows, validation: Windows, with_smoothing: bool, progress: Progress
+    ) -> Self:
+        geometry = training.geometry
+        progress.announce("Combining the base forecasts")
+        typical_change, change_gain = _typical_changes(training)
+        sample = _sample_after_first_cycle(training)
+        self = cls(
+            with_smoothing,
+            typical_change,
+            np.empty(0),
+            Autoregression.unfitted(geometry, change_gain),
+            np.zeros((len(knots(geometry.horizon)), geometry.targets)),
+            prior_error_scale(geometry, with_smoothing),
+        )
+        self = replace(self, combination=self._fit_combination(sample))
+        autoregression = self.autoregression.fitted(
+            training, validation, self._combined, np.arange(geometry.targets), progress
+        )
+        self = replace(self, autoregression=autoregression)
+        self = replace(self, ridge_weights=self._fit_ridge_weights(training, validation))
+        self = replace(self, scale_coefficients=self._fit_error_scale(sample))
+        return replace(self, scale_coefficients=self._check_error_scale(validation))
+
+    def refitted(self, everything: Windows, progress: Progress) -> Self:
+        """New coefficients. What held-out rows decided stays, as does the error scale."""
+        sample = _sample_after_first_cycle(everything)
+        self = replace(self, combination=self._fit_combination(sample))
+        in_use = np.flatnonzero(self.ridge_weights.any(axis=0))
+        refitted = self.autoregression.fitted(everything, None, self._combined, in_use, progress)
+        return replace(self, autoregression=refitted)
+
+    def estimate(self, history: History, steps: np.ndarray) -> Estimate:
+        xp, bases = history.xp, self._bases(history, steps)
+        combined = self._combine(history, bases, steps)
+        changes = self.autoregression.changes(history)
+        weights = at_steps(self.ridge_weights, steps, history.geometry.horizon)
+        features = scale_features(history, bases, self.typical_change)
+        scale = error_scale(history, features, steps, self.scale_coefficients) * self.typical_change
+        # An outlier in any channel can throw the autoregression off, so its correction is clipped.
+        limit = scale * (_RIDGE_CLIP / np.maximum(1 - weights, 0.001) ** 2)
+        correction = self._ridge_correction(history, steps, combined, changes)
+        forecast = combined + xp.minimum(xp.maximum(correction, -limit), limit) * weights
+        return Estimate(forecast, scale, bases, changes[:, 0])
+
+    def interval_scale(self, history: History, steps: np.ndarray, estimate: Estimate) -> Any:
+        """The error scale, raised for a series that is too short for some base forecasts.
+
+        It is at least the series' mean absolute change times the weight of those forecasts.
+        """
+        xp, bases, horizon = history.xp, estimate.bases, history.geometry.horizon
+        weights = np.abs(at_steps(self.combination[..., : len(bases.unfilled)], steps, horizon))
+        weights /= weights.sum(axis=-1, keepdims=True) + _LEAST_ERROR
+        weights *= 1 - at_steps(self.ridge_weights, steps, horizon)[..., None]
+        lacking = xp.sum((1 - _availability(bases, xp)) * weights, axis=-1)
+        own_change = xp.exp(bases.volatility[:, -1:]) * self.typical_change
+        return xp.maximum(estimate.scale, lacking * own_change)
+
+    def get_config(self) -> dict[str, Any]:
+        """The keys are those of the file format."""
+        return {
+            "usual_move": self.typical_change,
+            "combination": self.combination,
+            "change_gain": self.autoregression.change_gain,
+            "linear_path": self.autoregression.solution,
+            "linear_shares": self.ridge_weights,
+            "spread": self.scale_coefficients,
+        }
+
+    @classmethod
+    def from_config(cls, geometry: Geometry, with_smoothing: bool, config: dict[str, Any]) -> Self:
+        saved = {name: np.array(values) for name, values in config.items()}
+        unfitted = Autoregression.unfitted(geometry, saved["change_gain"][: geometry.channels])
+        return cls(
+            with_smoothing,
+            saved["usual_move"],
+            saved["combination"],
+            replace(unfitted, solution=saved["linear_path"]),
+            saved["linear_shares"],
+            saved["spread"],
+        )
+
+    def _bases(self, history: History, steps: np.ndarray) -> BaseForecasts:
+        return base_forecasts(history, steps, self.typical_change, self.with_smoothing)
+
+    def _combined(self, history: History, steps: np.ndarray) -> Any:
+        return self._combine(history, self._bases(history, steps), steps)
+
+    def _combine(self, history: History, bases: BaseForecasts, steps: np.ndarray) -> Any:
+        coefficients = at_steps(self.combination, steps, history.geometry.horizon)
+        return bases.mean + history.xp.sum(_terms(history, bases) * coefficients, axis=-1)
+
+    def _fit_combination(self, sample: Sample) -> np.ndarray:
+        geometry = sample.windows.geometry
+
+        def read(windows: Windows, steps: np.ndarray) -> tuple[np.ndarray, ...]:
+            bases = self._bases(windows, steps)
+            # Relative to each window's changes, so that volatile periods do not dominate.
+            scale = np.exp(bases.volatility[:, -1:])
+            x, y = _terms(windows, bases) / scale[..., None], windows.labels(steps) - bases.mean
+            return x, y / scale, _availability(bases, np) > 0
+
+        x, y, is_available = sample.gather(read)
+        n_forecasts = is_available.shape[-1]
+        stds = _WEIGHT_STD[self.with_smoothing], _EFFECT_STD / np.sqrt(max(geometry.known, 1))
+        prior_std = np.repeat(stds, [n_forecasts, x.shape[-1] - n_forecasts])
+        groups = [each for each in sample.groups() if len(each.where[0]) >= _LEAST_LABELS]
+        priors = self._prior_weights(groups, x[..., :n_forecasts], y, is_available)
+
+        coefficients = np.zeros((len(knots(geometry.horizon)), geometry.targets, len(prior_std)))
+        for group, weights in zip(groups, priors, strict=True):
+            prior = np.append(weights, np.zeros(len(prior_std) - n_forecasts))
+            # Steps further than any label keep the last estimate.
+            coefficients[group.knot :, group.target] = laplace_regression(
+                group.of(x), group.of(y), prior, prior_std, group.effective_size
+            )
+        return coefficients
+
+    def _prior_weights(
+        self, groups: list[Group], deviations: np.ndarray, y: np.ndarray, is_available: np.ndarray
+    ) -> Iterator[np.ndarray]:
+        """For each group: a power of each forecast's error, times how often it is available."""
+
+        def log_errors(group: Group) -> np.ndarray:
+            """Over the error of their mean, on the samples where each is available."""
+            labels, counts = group.of(y), group.of(is_available)
+            own = np.sum(np.abs(group.of(deviations) - labels[:, None]) * counts, axis=0)
+            return np.asarray(
+                np.log((own + _LEAST_ERROR) / (np.abs(labels) @ counts + _LEAST_ERROR))
+            )
+
+        errors, knot_of = np.array([*map(log_errors, groups)]), np.array([x.knot for x in groups])
+        for group, own in zip(groups, errors, strict=True):
+            power: Any = _FORMAT_3_POWER
+            if self.with_smoothing:
+                # Errors on few samples are shrunk to those of all targets, and count for less.
+                n, peers = group.effective_size, errors[knot_of == group.knot]
+                own = peers.mean(axis=0) + (own - peers.mean(axis=0)) * n / (n + _HALFWAY_OWN)
+                power = _LARGEST_POWER / (1 + _HALFWAY_POWER / (n * np.sqrt(len(peers))))
+                power += _EXTRA_POWER * (own - own.min()) ** 2
+            weights = np.exp(-power * (own - own.min()))
+            weights *= group.of(is_available).mean(axis=0) + _LEAST_ERROR
+            weights /= weights.sum()
+            if self.with_smoothing:
+                weights *= 1 - _SMOOTHING_WEIGHT
+                weights[-N_SMOOTHED:] += _SMOOTHING_WEIGHT / N_SMOOTHED
+            yield weights
+
+    def _ridge_correction(
+        self, history: History, steps: np.ndarray, combined: Any, changes: Any
+    ) -> Any:
+        """The autoregression's forecast less the combination's, and zero beyond its steps."""
+        last_value = history.geometry.last_targets(history.inputs(ahead=0))
+        choice = (steps[..., None] == self.autoregression.steps).astype(float)
+        ridge = last_value + exact_matmul(choice, changes, history.xp)
+        return (ridge - combined) * choice.sum(axis=-1, keepdims=True)
+
+    def _fit_ridge_weights(self, training: Windows, validation: Windows) -> np.ndarray:
+        if not validation:
+            return self.ridge_weights
+
+        def read(windows: Windows, steps: np.ndarray) -> tuple[np.ndarray, ...]:
+            bases, changes = self._bases(windows, steps), self.autoregression.changes(windows)
+            combined = self._combine(windows, bases, steps)
+            correction = self._ridge_correction(windows, steps, combined, changes)
+            scale = np.exp(bases.volatility[:, -1:])
+            return (windows.labels(steps) - combined) / scale, correction / scale
+
+        sample = Sample.draw(validation, _SAMPLE_SIZE)
+        errors, corrections = sample.gather(read)
+        prior = _PRIOR_RIDGE_WEIGHT * shrinkage_weight(training)
+        weights = correction_weights(sample, errors, corrections, prior, untested=0)
+        return weights * self.autoregression.is_fitted
+
+    def _fit_error_scale(self, sample: Sample) -> np.ndarray:
+        def read(windows: Windows, steps: np.ndarray) -> tuple[np.ndarray, ...]:
+            estimate = self.estimate(windows, steps)
+            errors = (windows.labels(steps) - estimate.forecast) / self.typical_change
+            return errors, scale_features(windows, estimate.bases, self.typical_change)
+
+        errors, features = sample.gather(read)
+        return fit_error_scale(sample, errors, features, self.with_smoothing)
+
+    def _check_error_scale(self, validation: Windows) -> np.ndarray:
+        if not validation:
+            return self.scale_coefficients
+
+        def read(windows: Windows, steps: np.ndarray) -> tuple[np.ndarray, ...]:
+            estimate = self.estimate(windows, steps)
+            return ((windows.labels(steps) - estimate.forecast) / estimate.scale,)
+
+        (scaled_errors,) = Sample.draw(validation, _CHECK_SIZE).gather(read)
+        return raise_to_held_out_errors(self.scale_coefficients, scaled_errors)
+
+
+def laplace_regression(
+    x: np.ndarray, y: np.ndarray, prior: np.ndarray, prior_std: np.ndarray, n: float
+) -> np.ndarray:
+    """The posterior mode of the coefficients, given Laplace errors and a normal prior.
+
+    The samples count as `n` independent ones.
+    """
+    coefficients, unexplained = prior, y - x @ prior
+    for _ in range(_ROUNDS):
+        errors = np.abs(y - x @ coefficients)
+        typical = errors.mean() + _LEAST_ERROR
+        weighted = x.T * (n / len(y) / typical / np.maximum(errors, typical / 2))
+        precision = weighted @ x
+        # Beside a nearly perfect fit, the prior alone would vanish in the rounding errors.
+        precision += np.diag(prior_std**-2.0 + 1e-10 * np.diag(precision))
+        coefficients = prior + np.linalg.solve(precision, weighted @ unexplained)
+    return coefficients
+
+
+def _terms(history: History, bases: BaseForecasts) -> Any:
+    """The combination's regressors, `(windows, steps, targets, terms)`."""
+    if not bases.contrasts:
+        return bases.deviations
+    xp = history.xp
+    contrasts = xp.concatenate(bases.contrasts, axis=-1)[:, :, None]
+    terms = [bases.deviations, contrasts + xp.zeros_like(bases.mean[..., None])]
+    if bases.smoothed:
+        # Effects in proportion to the level: it is 0 at the series' mean, and 1 at twice that.
+        excess = xp.clip(bases.mean / (xp.abs(history.zero) + _LEAST_ERROR), -1.0, 3.0)
+        terms.append(contrasts * (excess * bases.smoothed.is_non_negative)[..., None])
+    return xp.concatenate(terms, axis=-1)
+
+
+def _availability(bases: BaseForecasts, xp: Any) -> Any:
+    """Like `bases.deviations`: 1 where the history is long enough for the forecast, else 0."""
+    zeros = xp.zeros_like(bases.mean)
+    return ones_where_present(xp.stack([x + zeros for x in bases.unfilled], axis=-1), xp)
+
+
+def _sample_after_first_cycle(windows: Windows) -> Sample:
+    """In a series' first cycle, no seasonal forecast can be scored."""
+    has_cycle = windows.rows_before() >= min(windows.geometry.seasons, default=1)
+    return Sample.draw(windows[has_cycle] or windows, _SAMPLE_SIZE)
+
+
+def _typical_changes(training: Windows) -> tuple[np.ndarray, np.ndarray]:
+    """Each target's mean absolute change, and the gains that standardize each channel's changes."""
+    changes = training.thinned(_WINDOWS_FOR_CHANGES).next_changes()
+    count = max(len(changes), 1)
+    mean_size = np.abs(changes[:, : training.geometry.targets]).sum(axis=0) / count
+    size = np.sqrt((changes**2).sum(axis=0) / count)
+    gain = np.divide(1, size, out=np.zeros_like(size), where=size > 0)
+    return np.where(mean_size > 0, mean_size, 1), gain
