@@ -1,7 +1,8 @@
 """From a DataFrame to windows of standardized numbers. Nothing here knows of the network.
 
 `schema` runs the other modules in order: the user's *frame* is sorted (`Rows`), laid on the clock's
-steps and filled (`Table`), standardized (`Scaling`), and cut into `Windows`.
+steps and filled (`Table`), standardized (`Scaling`), and cut into `Windows` as the
+recipe's `Windowing` says. That may have the targets adjusted for `Effects` and `Outliers`.
 
 Words, as this package uses them:
 

@@ -1,5 +1,6 @@
 """Feeding windows to `model.fit`, and how the default recipe samples them."""
 
+import itertools
 import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple, TypeAlias
@@ -55,6 +56,7 @@ class Draws:
 
 # Makes the network's inputs and labels for some windows.
 Examples: TypeAlias = Callable[[Windows, Draws], tuple[list[np.ndarray], np.ndarray]]
+Batch: TypeAlias = tuple[tuple[np.ndarray, ...], np.ndarray, np.ndarray]
 
 
 class Batches(keras.utils.PyDataset):
@@ -65,17 +67,26 @@ class Batches(keras.utils.PyDataset):
 
     Args:
         count_repeats: Whether those repeats have weight. A score must count each window once.
+        keep: Whether to keep the batches until the next shuffle, and not gather them again.
 
     Attributes:
         share: Set this to gather only one worker's part of each batch.
     """
 
     def __init__(
-        self, windows: Windows, examples: Examples, batch_size: int, *, count_repeats: bool
+        self,
+        windows: Windows,
+        examples: Examples,
+        batch_size: int,
+        *,
+        count_repeats: bool,
+        keep: bool = False,
     ) -> None:
         super().__init__()
         self.windows, self.examples, self.batch_size = windows, examples, batch_size
         self.seed, self.share = 0, Share()
+        self.keep = keep
+        self.kept: dict[int, Batch] = {}
         slots = np.arange(len(self) * batch_size)
         self.order = slots % len(windows)
         counted = (slots < len(windows)) | count_repeats
@@ -84,7 +95,13 @@ class Batches(keras.utils.PyDataset):
     def __len__(self) -> int:
         return math.ceil(len(self.windows) / self.batch_size)
 
-    def __getitem__(self, index: int) -> tuple[tuple[np.ndarray, ...], np.ndarray, np.ndarray]:
+    def __getitem__(self, index: int) -> Batch:
+        batch = self.kept.get(index) or self._gather(index)
+        if self.keep:
+            self.kept[index] = batch
+        return batch
+
+    def _gather(self, index: int) -> Batch:
         slots = self.share.of(index * self.batch_size + np.arange(self.batch_size))
         # Draws of its own make a batch the same however often it is fetched.
         draws = Draws([self.seed, index], self.batch_size, self.share)
@@ -93,22 +110,36 @@ class Batches(keras.utils.PyDataset):
         return tuple(inputs), labels.astype("float32"), self.weights[slots]
 
     def shuffle(self, random: np.random.Generator) -> None:
+        self.kept = {}
         self.order = np.resize(random.permutation(len(self.windows)), len(self.order))
 
 
 class DrawnBatches(Batches):
-    """Epochs of a fixed length, drawn afresh in proportion to the windows' `chances`."""
+    """Epochs of a fixed length, drawn in proportion to the windows' `chances`.
+
+    Each draw serves `uses` epochs.
+    """
 
     def __init__(
-        self, windows: Windows, examples: Examples, batch_size: int, chances: np.ndarray, steps: int
+        self,
+        windows: Windows,
+        examples: Examples,
+        batch_size: int,
+        chances: np.ndarray,
+        steps: int,
+        uses: int,
     ) -> None:
         self.steps, self.chances = steps, chances / chances.sum()
-        super().__init__(windows, examples, batch_size, count_repeats=True)
+        self.is_new_draw = itertools.cycle([True] + [False] * (uses - 1))
+        super().__init__(windows, examples, batch_size, count_repeats=True, keep=uses > 1)
 
     def __len__(self) -> int:
         return self.steps
 
     def shuffle(self, random: np.random.Generator) -> None:
+        if not next(self.is_new_draw):
+            return
+        self.kept = {}
         self.seed = int(random.integers(2**32))
         # Evenly spaced draws give each window its due count, where independent ones would not.
         draws = (random.random() + np.arange(len(self.order))) / len(self.order)

@@ -11,6 +11,7 @@
 Arrays have the axes `(windows, steps, targets, ...)`.
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Self
@@ -52,6 +53,7 @@ from keras_darnn.recipes.uncertainty import (
 
 # Samples of these sizes give steady estimates, at a cost that does not grow with the frame.
 _VALIDATION_BATCHES, _CALIBRATION_SIZE = 14, 2000
+_MOST_USES = 3  # epochs that train on the same batches
 # With fewer training forecasts, epochs are too short to repay the compiling of the DA-RNN.
 _FORECASTS_WORTH_COMPILING = 2000
 # In error scales. A target that never moved in training would give any size.
@@ -146,11 +148,7 @@ class DefaultRecipe:
         # A constant is no pattern, though it lowers the absolute error of a skewed target.
         centred, held_centred = errors - np.median(errors), held_errors - np.median(errors)
         gains = np.abs(held_centred) - np.abs(boosted_residuals(x, centred, held_x, held_centred))
-        n = min(len(gains), effective_size(validation) * np.sqrt(self.geometry.targets))
-        needed = _LEAST_GAIN * np.abs(held_centred).mean()
-        if effective_size(training) < _LITTLE_DATA:
-            needed = max(_CLEAR_GAIN / _LEAST_GAIN * needed, _LEAST_Z * gains.std() / np.sqrt(n))
-        if gains.mean() > needed:
+        if gains.mean() > _gain_worth_training(training, validation, held_centred, gains):
             return None
         logs = {}
         for prefix, misses in [("", errors), ("val_", held_errors)]:
@@ -187,10 +185,12 @@ class DefaultRecipe:
 
         if not for_training:
             windows = windows.thinned(_VALIDATION_BATCHES * max(batch_size, 64))
-            return Batches(windows, examples, batch_size, count_repeats=False)
+            return Batches(windows, examples, batch_size, count_repeats=False, keep=True)
         n_batches = batches.batches_per_epoch(windows, batch_size)
+        # With several targets, gathering a batch takes longer than training on it.
+        uses = 1 if self.is_format_3 else min(math.ceil(self.geometry.targets / 2), _MOST_USES)
         return DrawnBatches(
-            windows, examples, batch_size, batches.sampling_weights(windows), n_batches
+            windows, examples, batch_size, batches.sampling_weights(windows), n_batches, uses
         )
 
     def calibrated(
@@ -299,6 +299,19 @@ def _deciles(network: Network | None, estimate: Estimate, inputs: Inputs, xp: An
     if network is None:
         return xp.zeros_like(estimate.forecast[..., None]) + logistic_quantiles(DECILES)
     return xp.mean(network(inputs.as_list()), axis=3)
+
+
+def _gain_worth_training(
+    training: Windows, validation: Windows, errors: np.ndarray, gains: np.ndarray
+) -> float:
+    """By how much boosting must lower the mean absolute held-out error."""
+    size, geometry = np.abs(errors).mean(), training.geometry
+    if effective_size(training) >= _LITTLE_DATA:
+        return float(_LEAST_GAIN * size)
+    n = effective_size(validation, math.ceil(geometry.horizon / 2)) * math.sqrt(geometry.targets)
+    standard_error = gains.std() / math.sqrt(n)
+    # As in a t-test, few samples raise the threshold.
+    return float(max(_CLEAR_GAIN * size, _LEAST_Z * (1 + 10 / n) * standard_error))
 
 
 def _note_scarce_data(

@@ -35,6 +35,7 @@ _DAMPED = (
 _REVERTING = ((0.5, 0.1, 0.95), (1.0, 0.1, 0.95), (1.0, 0.4, 0.85), (1.0, 0.8, 0.7))
 _DRIFT_DAMPING = 0.99
 _TREND_PENALTY = 2.0  # in log-likelihood: one for each of the two more parameters
+# The season is estimated from about so many rows. Each cycle counts this much of the next.
 _MOST_CYCLES, _USUAL_ROWS, _CYCLE_DECAY = 16, 170, 0.9
 _LONG_CYCLES, _MOST_ROWS = 4, 400  # A long season gets so many cycles, if they fit in these rows.
 # Seasonal indices are shrunk by 1 - c / F, where F is their ratio of variances (James-Stein) and
@@ -42,7 +43,7 @@ _LONG_CYCLES, _MOST_ROWS = 4, 400  # A long season gets so many cycles, if they 
 # passes for a season more easily, and take the second number.
 _SHRINKAGE, _INTERMITTENT_SHRINKAGE, _SHRINKAGE_PER_CYCLE = 1.0, 2.7, 3.0
 _SWITCHES = 0.15  # Intermittent rows go to or from zero at this fraction of their steps.
-_RECENT_DECAY = 0.85
+_RECENT_DECAY = 0.85  # of the weights in `recent_error`, from row to row
 _TINY = 1e-12
 _ROUNDING = 1e-5  # of a standardized zero, relative to it
 
@@ -58,26 +59,34 @@ class Smoothed(NamedTuple):
     n_errors: Any
 
 
+class _Fit(NamedTuple):
+    """As in `Smoothed`, but with the steps or rows on the last axis."""
+
+    forecasts: list[Any]
+    seasonal_strength: Any
+    error: Any
+    recent_error: Any
+    n_errors: Any
+
+
 def smooth(history: History, steps: np.ndarray) -> Smoothed:
     """Forecast the targets. Seasons multiply the level, unless a row is negative."""
     xp, zero = history.xp, _transposed(history.zero, history.xp)
     rows = _recent_rows(history) - zero
-    lowest = xp.min(or_zero(rows, xp), axis=-1, keepdims=True)
+    values, present = or_zero(rows, xp), ones_where_present(rows, xp)
+    lowest = xp.min(values, axis=-1, keepdims=True)
     is_non_negative = ones_where_positive(lowest + _ROUNDING * xp.abs(zero), xp)
-    present = ones_where_present(rows, xp)
-    zeros = _is_zero(or_zero(rows, xp), zero, xp) * present
-    switches = _total(xp.abs(zeros[..., 1:] - zeros[..., :-1]), xp) - 1.5
-    is_intermittent = (
-        ones_where_positive(switches - _SWITCHES * _total(present, xp), xp) * is_non_negative
-    )
-    shrinkage = _SHRINKAGE + is_intermittent * (_INTERMITTENT_SHRINKAGE - _SHRINKAGE)
-    forecasts, strength, *errors = _forecast(rows, is_non_negative, shrinkage, steps, history)
-    others = [1 + is_intermittent * (strength - 1), *errors]
-    strength, error, recent_error, n_errors = (_transposed(x, xp) for x in others)
-    forecasts = [_transposed(x + zero, xp) for x in forecasts]
-    level = ratio(_total(or_zero(rows, xp), xp), _total(present, xp), xp)
-    level, is_non_negative = _transposed(level + zero, xp), _transposed(is_non_negative, xp)
-    return Smoothed(forecasts, level, strength, is_non_negative, error, recent_error, n_errors)
+    zeros = _is_zero(values, zero, xp) * present
+    switches = _total(xp.abs(zeros - xp.concatenate([zeros[..., :1], zeros[..., :-1]], -1)), xp)
+    excess = switches - 1.5 - _SWITCHES * _total(present, xp)
+    is_intermittent = ones_where_positive(excess, xp) * is_non_negative
+
+    fit = _fit_with_season(rows, is_non_negative, is_intermittent, steps, history)
+    level = ratio(_total(values, xp), _total(present, xp), xp) + zero
+    strength = 1 + is_intermittent * (fit.seasonal_strength - 1)
+    others = level, strength, is_non_negative, fit.error, fit.recent_error, fit.n_errors
+    forecasts = [_transposed(x + zero, xp) for x in fit.forecasts]
+    return Smoothed(forecasts, *(_transposed(x, xp) for x in others))
 
 
 def probability_of_zero(history: History, steps: np.ndarray) -> Any:
@@ -85,7 +94,8 @@ def probability_of_zero(history: History, steps: np.ndarray) -> Any:
     xp, zero = history.xp, _transposed(history.zero, history.xp)
     rows = _recent_rows(history) - zero
     indicator = _is_zero(or_zero(rows, xp), zero, xp) + 0 * rows  # NaN stays
-    (probability, *_), *_ = _forecast(indicator, 0 * zero, _INTERMITTENT_SHRINKAGE, steps, history)
+    fit = _fit_with_season(indicator, 0 * zero, 0 * zero + 1, steps, history)
+    probability = fit.forecasts[0]
     last = _transposed(history.geometry.last_targets(history.inputs(ahead=0)), xp)
     last_is_zero = _is_zero(last - zero, zero, xp) + xp.zeros_like(probability)
     return _transposed(or_else(probability, last_is_zero, xp), xp)
@@ -110,28 +120,28 @@ def _recent_rows(history: History) -> Any:
     return _transposed(history.at("targets", np.arange(1 - count, 1)[None]), history.xp)
 
 
-def _forecast(
-    rows: Any, multiplies: Any, shrinkage: Any, steps: np.ndarray, history: History
-) -> tuple[list[Any], Any, Any, Any, Any]:
-    """The forecasts, the seasonal strength, the two errors and their count."""
+def _fit_with_season(
+    rows: Any, multiplies: Any, is_intermittent: Any, steps: np.ndarray, history: History
+) -> _Fit:
+    """Take the shortest season out of `rows`, and put it into their forecasts."""
     xp, (season, _) = history.xp, _season_and_cycles(history.geometry)
+    if season == 1:
+        return _fit_models(rows, is_intermittent, steps, xp)
 
     def amplitude(level: Any) -> Any:
         return multiplies * xp.abs(level) + (1 - multiplies)
 
-    if season == 1:
-        forecasts, *errors = _fit_models(rows, steps, xp)
-        return forecasts, xp.ones_like(multiplies), *errors  # type: ignore[return-value]
     trend = _moving_average(rows, season, xp)
-    indices, strength, inflation = _seasonal_indices(
-        rows - trend, amplitude(trend), season, shrinkage, xp
-    )
-    n_rows = rows.shape[-1]
-    adjusted = rows - xp.take(indices, np.arange(n_rows) % season, axis=-1) * amplitude(trend)
-    levels, error, recent_error, n_errors = _fit_models(adjusted, steps, xp)
+    scale = amplitude(trend)
+    shrinkage = _SHRINKAGE + is_intermittent * (_INTERMITTENT_SHRINKAGE - _SHRINKAGE)
+    indices, strength, inflation = _seasonal_indices(rows - trend, scale, season, shrinkage, xp)
+    past = xp.take(indices, np.arange(rows.shape[-1]) % season, axis=-1)
+    fit = _fit_models(rows - past * scale, is_intermittent, steps, xp)
     ahead = _at_phases(indices, (steps - 1) % season, xp)
-    forecasts = [level + ahead * amplitude(level) for level in levels]
-    return forecasts, strength, error * inflation, recent_error * inflation, n_errors
+    forecasts = [level + ahead * amplitude(level) for level in fit.forecasts]
+    return _Fit(
+        forecasts, strength, fit.error * inflation, fit.recent_error * inflation, fit.n_errors
+    )
 
 
 def _at_phases(indices: Any, phases: np.ndarray, xp: Any) -> Any:
@@ -190,17 +200,16 @@ def _seasonal_indices(
     return indices * strength, strength * coverage + (1 - coverage), inflation
 
 
-def _fit_models(rows: Any, steps: np.ndarray, xp: Any) -> tuple[list[Any], Any, Any, Any]:
-    """Simple smoothing, Theta, and the average with the trend models. Then that one's errors."""
+def _fit_models(rows: Any, is_intermittent: Any, steps: np.ndarray, xp: Any) -> _Fit:
+    """Of rows without a season. The errors are those of the average of all models."""
     slope = _slope(rows, xp)
     rows = rows[..., -_FILTERED_ROWS:]
     n_rows, present = rows.shape[-1], ones_where_present(rows, xp)
     # Centred, so that float32 keeps the small changes of large values.
     mean = ratio(_total(or_zero(rows, xp), xp), _total(present, xp), xp)
     rows = rows - mean
-    is_scored = (present * ones_where_positive(xp.cumsum(present, axis=-1) - 1.5, xp))[
-        ..., None, -_SCORED_ROWS:
-    ]
+    is_after_first = present * ones_where_positive(xp.cumsum(present, axis=-1) - 1.5, xp)
+    is_scored = is_after_first[:, :, None, -_SCORED_ROWS:]
     n_errors = xp.sum(is_scored, axis=-1)
     simple = tuple((alpha, 0.0, 0.0) for alpha in _ALPHAS)
     ahead = steps[:, None].astype(float)
@@ -214,9 +223,8 @@ def _fit_models(rows: Any, steps: np.ndarray, xp: Any) -> tuple[list[Any], Any, 
         return outputs[..., :-2] * is_scored, outputs[..., -2:-1] + outputs[..., -1:] * damped
 
     errors, forecasts = run(rows, simple + _DAMPED)
-    drift_errors, drift_forecasts = run(
-        rows - slope * np.arange(1.0 - n_rows, 1), simple + _REVERTING
-    )
+    detrended = rows - slope * np.arange(1.0 - n_rows, 1)
+    drift_errors, drift_forecasts = run(detrended, simple + _REVERTING)
     drift_forecasts = drift_forecasts + (slope * damped_steps(ahead, _DRIFT_DAMPING))[:, :, None]
     errors = xp.concatenate([errors, drift_errors], axis=2)
     forecasts = xp.concatenate([forecasts, drift_forecasts], axis=2)
@@ -225,8 +233,11 @@ def _fit_models(rows: Any, steps: np.ndarray, xp: Any) -> tuple[list[Any], Any, 
     n_flat = n_simple + len(_DAMPED)
     penalties = _TREND_PENALTY * (np.arange(errors.shape[2]) >= n_simple)
     sizes = xp.abs(errors)
-    total_size = xp.sum(sizes, axis=-1)
-    scores = -n_errors * xp.log(total_size + _TINY) - penalties  # for Laplace errors
+    # Likelihoods are Laplace's. Of intermittent rows they are normal, because absolute errors would
+    # favour repeating the last row.
+    laplace = xp.log(xp.sum(sizes, axis=-1) + _TINY)
+    normal = xp.log(xp.sum(sizes * sizes, axis=-1) + _TINY) / 2
+    scores = -n_errors * (laplace + is_intermittent * (normal - laplace)) - penalties
 
     def averaged(values: Any, models: slice) -> Any:
         own = scores[..., models]
@@ -235,12 +246,14 @@ def _fit_models(rows: Any, steps: np.ndarray, xp: Any) -> tuple[list[Any], Any, 
         return exact_matmul(weights[:, :, None], values[:, :, models], xp)[:, :, 0]
 
     flat, best = averaged(forecasts, slice(n_simple)), averaged(forecasts, slice(None))
+    # Theta is simple smoothing with half the drift (Hyndman and Billah, 2003).
     theta = (flat + averaged(forecasts, slice(n_flat, n_flat + n_simple))) / 2
     damped = averaged(forecasts, slice(n_simple, n_flat))
     sizes, is_scored = averaged(sizes, slice(None)), is_scored[:, :, 0]
     decay = _RECENT_DECAY ** np.arange(sizes.shape[-1])[::-1]
-    return (
+    return _Fit(
         [x + mean for x in (flat, theta, damped, best)],
+        xp.ones_like(n_errors),
         ratio(_total(sizes, xp), n_errors, xp),
         ratio(_total(sizes * decay, xp), _total(is_scored * decay, xp), xp),
         n_errors,

@@ -31,8 +31,8 @@ from keras_darnn.recipes.smoothing import probability_of_zero
 DECILES = (0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9)
 MEDIAN = DECILES.index(0.5)
 
-# The prior gives the last feature this slope, and weighs as much as so many forecasts. Each is given
-# without the features from smoothing, and with them.
+# The prior gives the last feature this slope, and weighs as much as so many forecasts. Each is
+# given without the features from smoothing, and with them.
 _PRIOR_SLOPE, _PRIOR_SIZE = (0.7, 0.85), (5, 15)
 _LEAST_GROWTH, _RANDOM_WALK = 0.1, 0.5  # powers of the step by which an error grows
 _ROUNDS = 6
@@ -52,7 +52,7 @@ _HALFWAY_FOR_SHAPE = 600  # A distribution's width takes less data to learn than
 _PRIOR_FACTOR, _PRIOR_STD_BELOW, _PRIOR_STD_ABOVE = 1.05, 0.1, 0.25
 _UNTESTED_FACTOR = 1.575
 _LOG_FACTORS = np.linspace(-2, 6, 201)
-# A factor is multiplied by 1 + the first / (1 + n / the second), for the effective sample size n.
+# A factor is multiplied by 1 + the first / (1 + n / the second), at the effective sample size n.
 _WIDENING, _WIDENING_SIZE = 0.32, 40
 # A target is intermittent if this fraction of its labels is zero, unless that costs more accuracy
 # on a sample than the second number.

@@ -1,0 +1,175 @@
+"""Outliers, level shifts, leading zeros and multiplicative effects, without any recipe."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from keras_darnn import DataWarning
+from keras_darnn.data.effects import poisson_slope
+from keras_darnn.data.notes import Notes
+from keras_darnn.data.schema import Request, Schema
+from keras_darnn.data.windowing import AnyHistory
+
+pytestmark = pytest.mark.filterwarnings("ignore::keras_darnn.DataWarning")
+CALENDARS = {"D": (300, 7), "h": (600, 24), "MS": (96, 12), "W": (200, 52), "QS": (60, 4)}
+
+
+def usual_and_noisy(freq="D", rows=None, seed=0):
+    length, season = CALENDARS[freq]
+    t = np.arange(rows or length)
+    usual = 200 * (1 + 0.25 * np.sin(2 * np.pi * t / season))
+    y = usual * np.random.default_rng(seed).lognormal(0, 0.02, len(t))
+    return usual, pd.DataFrame({"y": y}, pd.date_range("2015-01-05", periods=len(t), freq=freq))
+
+
+def fit(frame, notes=None):
+    targets, known = (list(frame.filter(regex=f"^{start}")) for start in "yk")
+    request = Request(targets, [], known, None, None, 3, 12, 5, AnyHistory(adjusts=True))
+    return Schema.fit(request, frame, None, notes or Notes())[0]
+
+
+def windows_of(schema, frame):
+    return schema.windows(schema.table(schema.sort(frame, Notes()), Notes()), Notes())
+
+
+def read(windows, rows):
+    """The last `rows` values that each window reads, oldest first."""
+    return windows.to_units(windows.at("targets", np.arange(1 - rows, 1)[None]))[..., 0]
+
+
+def read_at_the_end(frame, rows):
+    return read(windows_of(fit(frame), frame)[-1:], rows)[0]
+
+
+@pytest.mark.parametrize("freq", CALENDARS)
+@pytest.mark.parametrize(
+    ("rows", "factor"),
+    [(slice(-1, None), 10), (slice(-3, -2), 1000), (slice(-2, -1), 0), (slice(-9, -3), 0.3)],
+    ids=["last row", "typo", "zero", "dip"],
+)
+def test_outliers_are_replaced_by_the_usual_values(freq, rows, factor):
+    usual, frame = usual_and_noisy(freq)
+    frame.iloc[rows] *= factor
+    np.testing.assert_allclose(read_at_the_end(frame, 12), usual[-12:], rtol=0.12)
+
+
+@pytest.mark.parametrize("freq", CALENDARS)
+def test_ordinary_rows_are_read_as_they_are(freq):
+    _, frame = usual_and_noisy(freq)
+    np.testing.assert_allclose(read_at_the_end(frame, 24), frame["y"][-24:])
+
+
+def test_a_random_walk_steady_growth_and_sparse_demand_are_left_alone():
+    random, (_, frame) = np.random.default_rng(0), usual_and_noisy(rows=2000)
+    for y in (random.normal(size=2000).cumsum(), np.exp(0.002 * np.arange(2000))):
+        windows = windows_of(fit(frame.assign(y=y)), frame.assign(y=y))
+        assert np.mean(np.isclose(read(windows, 1)[:, 0], y)) > 0.995
+    sparse = frame.assign(y=np.r_[1, (random.random(1999) < 0.05) * random.integers(1, 6, 1999)])
+    np.testing.assert_allclose(
+        read(windows_of(fit(sparse), sparse), 1)[:, 0], sparse["y"], atol=1e-9
+    )
+
+
+def test_an_outlier_in_the_first_cycle_is_replaced_once_the_second_shows_it():
+    usual, frame = usual_and_noisy("MS", rows=30)
+    frame.iloc[10] *= 20
+    windows = windows_of(fit(frame), frame)
+    assert read(windows[21:22], 12)[0, 0] == pytest.approx(frame["y"].iloc[10])
+    assert read(windows[22:23], 13)[0, 0] == pytest.approx(usual[10], rel=0.15)
+
+
+@pytest.mark.parametrize(("freq", "rows"), [("D", 5), ("D", 70), ("h", 30), ("MS", 4), ("QS", 4)])
+@pytest.mark.parametrize("factor", [0.5, 2])
+def test_earlier_rows_move_to_a_new_level(freq, rows, factor):
+    usual, frame = usual_and_noisy(freq)
+    frame.iloc[-rows:] *= factor
+    expected = factor * usual[-rows - 12 :]
+    np.testing.assert_allclose(read_at_the_end(frame, rows + 12), expected, rtol=0.1)
+
+
+def test_a_shift_of_a_series_with_negative_values_adds():
+    usual, frame = usual_and_noisy()
+    frame -= 200
+    frame.iloc[-8:] += 300
+    np.testing.assert_allclose(read_at_the_end(frame, 30), usual[-30:] + 100, atol=15)
+
+
+def troubled(seed):
+    random, (_, frame) = np.random.default_rng(seed), usual_and_noisy("D", 260, seed)
+    for start in random.integers(3, 255, 8):
+        frame.iloc[start : start + random.choice([1, 2, 4, 9, 300])] *= random.choice([0.4, 1.2, 3])
+    frame.iloc[random.integers(0, 260, 8)] = np.nan
+    return frame
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_no_later_row_changes_what_an_origin_reads(seed):
+    frame = troubled(seed)
+    schema = fit(frame)
+    windows = windows_of(schema, frame)
+    assert not np.allclose(read(windows, 30), read(windows.as_observed(), 30), equal_nan=True)
+    for position in range(seed + 5, len(windows), 4):
+        cut = windows_of(schema, frame[: windows.origins[position] + 1])[-1:]
+        np.testing.assert_allclose(read(cut, 50), read(windows[position : position + 1], 50))
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_totals_and_changes_are_those_of_the_rows_that_are_read(seed):
+    frame = troubled(seed)
+    windows, offsets = windows_of(fit(frame), frame), np.arange(-40, 1)[None]
+    rows = windows.at("targets", offsets)
+    for kind, values in [("targets", rows[:, 1:]), ("changes", np.abs(np.diff(rows, axis=1)))]:
+        sums, _ = windows.total(kind, np.array([[0, -2]]), np.array([[40, 3]]))
+        expected = [np.nansum(values, axis=1), np.nansum(values[:, -5:-2], axis=1)]
+        np.testing.assert_allclose(sums, np.stack(expected, axis=1), atol=1e-9)
+
+
+def test_the_warning_names_the_rows_and_scores_keep_the_actual_values():
+    _, frame = usual_and_noisy()
+    frame.loc["2015-06-03"] *= 10
+    frame.loc["2015-08-10":"2015-08-14"] = 0
+    schema = fit(frame, notes := Notes())
+    with pytest.warns(DataWarning, match=r"outliers \('2015-08-10 to 2015-08-14', '2015-06-03'\)"):
+        notes.tell()
+    before = windows_of(schema, frame)[[frame.index.get_loc("2015-06-02")]]
+    assert np.isnan(before.labels()[0, 0, 0])
+    assert before.actual()[0, 0, 0] == frame.loc["2015-06-03", "y"]
+
+
+def test_leading_zeros_are_no_history():
+    _, frame = usual_and_noisy()
+    frame.iloc[:-10] = 0
+    values = read_at_the_end(frame, 15)
+    assert np.isnan(values[:5]).all()
+    np.testing.assert_allclose(values[5:], frame["y"][-10:])
+
+
+def test_poisson_regression_recovers_its_slope_despite_an_outlier():
+    random = np.random.default_rng(0)
+    x, expected = random.uniform(-1, 1, 2000), random.uniform(20, 50, 2000)
+    y = random.poisson(1.3 * expected * np.exp(0.7 * x)).astype(float)
+    y[0] = 1e6
+    assert poisson_slope(x, y, expected) == pytest.approx(0.7, abs=0.03)
+
+
+def test_only_the_columns_that_multiply_get_factors():
+    random, (_, frame) = np.random.default_rng(1), usual_and_noisy(rows=600)
+    offer, adds, closed = random.random((3, 600)) < 0.1
+    price, noise = random.normal(10, 1, (2, 600))
+    y = (frame["y"] * (1 + offer) * np.exp(-0.3 * (price - 10))) * ~closed
+    columns = {"k0": offer, "k1": price, "k2": ~closed, "k3": noise}
+    effects = fit(frame.assign(y=y, y_adds=frame["y"] + 100 * adds, **columns, k4=adds)).effects
+    np.testing.assert_allclose(effects.slopes[:, 0], [np.log(2), -0.3, 0, 0, 0], atol=0.04)
+    np.testing.assert_array_equal(effects.zero_at[:, 0], [np.nan, np.nan, 0, np.nan, np.nan])
+    assert not effects.slopes[:, 1].any()
+
+
+@pytest.mark.parametrize(("freq", "rows"), [("D", 800), ("h", 24 * 560)])
+def test_a_date_is_special_only_if_it_was_so_each_year(freq, rows):
+    _, frame = usual_and_noisy(freq, rows)
+    days = frame.index.strftime("%m-%d")
+    frame["y"] *= np.select([days == "02-14", days == "05-01"], [1.8, 0], 1)
+    frame.loc["2015-03-20":"2015-03-20"] *= 3
+    effects = fit(frame).effects
+    assert list(effects.dates) == [214, 501]
+    np.testing.assert_allclose(effects.date_factors[:, 0], [1.8, 0], atol=0.08)
