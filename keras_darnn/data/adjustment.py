@@ -13,7 +13,6 @@ from keras_darnn.data.geometry import Geometry
 from keras_darnn.data.history import Kind
 from keras_darnn.data.notes import Notes
 from keras_darnn.data.outliers import Outliers, find_outliers
-from keras_darnn.data.rows import describe_series
 from keras_darnn.data.table import Table
 from keras_darnn.data.timeline import Timeline
 from keras_darnn.data.windows import Windows
@@ -21,7 +20,7 @@ from keras_darnn.data.windows import Windows
 # A target with more episodes than the first number, plus the second for each series, keeps them as
 # labels. They are then part of its distribution, which the quantiles must cover.
 _RARE_EPISODES, _RARE_PER_SERIES = 10, 1.5
-_NOTED_ZEROS = 10
+_NOTED_ZEROS = 10  # Fewer leading zeros are left out without a warning.
 
 
 @dataclass(frozen=True)
@@ -70,7 +69,8 @@ class Adjustment:
 
         def place(row: int, last: int, target: Hashable) -> str:
             ends = dict.fromkeys(_spelled(table.times[each]) for each in (row, last))
-            series = describe_series(table.series_names[table.series[row]]).replace("'", "")
+            name = table.series_names[table.series[row]]
+            series = "" if name is None else f" in series {name}"
             return " to ".join(ends) + series + (f" of {target}" if len(targets) > 1 else "")
 
         for target, found in zip(targets, self.outliers, strict=True):
@@ -122,21 +122,18 @@ class AdjustedWindows(Windows):
 
     @classmethod
     def of(cls, windows: Windows, adjustment: Adjustment) -> Self:
-        return cls(*_fields_of(windows), _Standardized(adjustment, windows))
+        return cls(**_fields_of(windows), adjusted=_Standardized(adjustment, windows))
 
     def as_observed(self) -> Windows:
-        return Windows(*_fields_of(self))
+        return Windows(**_fields_of(self))
 
     def inputs(self, ahead: int | None = None) -> np.ndarray:
         inputs, geometry = super().inputs(ahead), self.geometry
-        # An unobserved row repeats the last one, even if that lies before the window.
-        offsets = np.arange(1 - geometry.window, 1)[None]
-        targets = self.at("targets", offsets)
-        is_present = ~np.isnan(targets)
-        latest = np.maximum.accumulate(
-            np.where(is_present, offsets[..., None] - offsets[0, 0], 0), 1
-        )
-        latest = np.maximum(latest, np.argmax(is_present, axis=1, keepdims=True))
+        targets = self.at("targets", np.arange(1 - geometry.window, 1)[None])
+        # An unobserved row repeats the last observed one, or else the first in the window.
+        is_present, positions = ~np.isnan(targets), np.arange(geometry.window)[:, None]
+        first = np.argmax(is_present, axis=1, keepdims=True)
+        latest = np.maximum.accumulate(np.where(is_present, positions, first), axis=1)
         targets = np.take_along_axis(targets, latest, axis=1)
         own = inputs[:, :, : geometry.targets]
         np.copyto(own[:, : geometry.window], targets, where=~np.isnan(targets))
@@ -224,5 +221,5 @@ class AdjustedWindows(Windows):
         return np.asarray(table[np.arange(len(windows)).reshape(-1, *[1] * (ages.ndim - 1)), ages])
 
 
-def _fields_of(windows: Windows) -> list[Any]:
-    return [getattr(windows, each.name) for each in fields(Windows)]
+def _fields_of(windows: Windows) -> dict[str, Any]:
+    return {each.name: getattr(windows, each.name) for each in fields(Windows)}

@@ -15,6 +15,6 @@ SAVED_RECIPES: dict[str, type[Recipe]] = {
     "residual": ResidualRecipe,
 }
 # For backups and searches that began with format 3.
-FORMAT_3_RECIPES = RECIPES | {"default": Format3Recipe}
+FORMAT_3_RECIPES: dict[str, type[TrainableRecipe]] = {**RECIPES, "default": Format3Recipe}
 
 __all__ = ["FORMAT_3_RECIPES", "RECIPES", "SAVED_RECIPES", "Recipe", "TrainableRecipe"]

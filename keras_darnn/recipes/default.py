@@ -87,7 +87,9 @@ class DefaultRecipe:
     geometry: Geometry
     baseline: Baseline
     calibration: Calibration
-    is_intermittent: np.ndarray  # (targets,): whether quantiles heed the probability of a zero
+    is_intermittent: (
+        np.ndarray
+    )  # (targets,): whether quantiles below the probability of a zero are zero
 
     @classmethod
     def fit(
@@ -150,7 +152,7 @@ class DefaultRecipe:
         gains = np.abs(held_centred) - np.abs(boosted_residuals(x, centred, held_x, held_centred))
         if gains.mean() > _gain_worth_training(training, validation, held_centred, gains):
             return None
-        logs = {}
+        logs: dict[str, float] = {}
         for prefix, misses in [("", errors), ("val_", held_errors)]:
             losses = pinball(misses[:, None] - logistic_quantiles(DECILES), np.array(DECILES))
             logs |= {f"{prefix}loss": losses.mean(), f"{prefix}mse": np.mean(misses**2)}

@@ -24,7 +24,7 @@ _PAST_BLOCKS, _FUTURE_BLOCKS = 16, 8
 class Inputs(NamedTuple):
     levels: Any  # (windows, rows, channels): the table's, the earlier cycles, the calendar
     changes: Any  # the same, from row to row
-    linear_change: Any  # (windows, targets), standardized
+    linear_change: Any  # (windows, targets): the autoregression's first step, standardized
     steps: Any  # (windows, steps)
     step_features: Any  # (windows, steps, targets, features)
     known_features: Any  # (windows, steps × features, known), or `None`

@@ -10,8 +10,8 @@ from keras_darnn.recipes.estimation import effective_size
 from keras_darnn.tuning import space
 
 # On fewer independent forecasts than this, the best of many trials leads by a few percent anyway.
-_ENOUGH_EVIDENCE = 10
-_LEAD_ON_THIN_EVIDENCE = 0.05
+_ENOUGH_FORECASTS = 10
+_LEAD_ON_FEW_FORECASTS = 0.05
 # A mere change of seed moves a score about this much, and more training need not preserve that.
 _LEAD_BEFORE_MORE_TRAINING = 0.03
 
@@ -32,8 +32,8 @@ def choose_winner(ranking: Sequence[Trial], run: TrainingRun) -> Trial:
 
 
 def _convincing_lead(run: TrainingRun) -> float:
-    if effective_size(run.validation, run.validation.geometry.horizon) < _ENOUGH_EVIDENCE:
-        return _LEAD_ON_THIN_EVIDENCE
+    if effective_size(run.validation, run.validation.geometry.horizon) < _ENOUGH_FORECASTS:
+        return _LEAD_ON_FEW_FORECASTS
     return _LEAD_BEFORE_MORE_TRAINING if run.learns_all_rows else 0.0
 
 
