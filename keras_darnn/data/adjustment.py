@@ -198,7 +198,7 @@ class AdjustedWindows(Windows):
         own = self[windows].looking_back(lookback)
         ages = np.arange(adjusted.n_open[own.origins].max(initial=0) + 2)[None]
         settled = own._at_new_level("targets", own._settled.at("targets", -ages), 1)
-        rows, _ = own._rows(-ages, 0)
+        rows, _ = own.rows_at(-ages, 0)
         discounts, n_open = (x[own.origins, None] for x in (adjusted.discounts, adjusted.n_open))
         newest = np.where(discounts, adjusted.expected[rows], adjusted.observed[rows])
         read = np.where((ages[..., None] < n_open) & ~np.isnan(settled), newest, settled)

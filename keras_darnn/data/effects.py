@@ -28,6 +28,7 @@ _LEAST_Z_EACH_YEAR = 2
 _LEAST_EFFECT = 0.05  # of a special date
 # A column gets a factor if its absolute error is at most so many times an additive effect's.
 _EVENT_MARGIN, _OTHER_MARGIN = 1.05, 0.9
+_JUMP_MARGIN = 0.8  # It must also cut the jumps in the target, where the column changes, to this.
 _LEAST_CORRELATION = 0.5  # of a column that is no event
 _ZERO_ROWS, _ZERO_BY_CHANCE = 0.9, 0.001
 _SAME = 1e-4  # of a column's range: closer values are equal, whatever float32 did to them
@@ -187,7 +188,10 @@ def _fit_slopes(deviations: np.ndarray, y: np.ndarray, reference: _Reference) ->
             scaled, shifted = reference.of(y / np.exp(slope * x)), reference.of(y - effect * x)
         fits = scaled * np.exp(slope * x), shifted + effect * x
         of_factor, of_sum = (np.nansum(np.abs(y - fit)[x != 0]) for fit in fits)
-        if of_factor <= of_sum * (_EVENT_MARGIN if is_event[channel] else _OTHER_MARGIN):
+        multiplies = of_factor <= of_sum * (_EVENT_MARGIN if is_event[channel] else _OTHER_MARGIN)
+        # Dividing by an effect that sets in slowly, or that varies much, would add jumps.
+        jumps = [np.nansum(np.abs(np.diff(y - fit))[np.diff(x) != 0]) for fit in (fits[0], usual)]
+        if multiplies and jumps[0] < _JUMP_MARGIN * jumps[1]:
             slopes[channel], y, usual = slope, y / np.exp(slope * x), scaled
     return slopes
 

@@ -63,7 +63,7 @@ class Windows:
     def inputs(self, ahead: int | None = None) -> np.ndarray:
         window, first_known = self.geometry.window, self.geometry.first_known
         ahead = self.geometry.span - window if ahead is None else ahead
-        rows, _ = self._rows(np.arange(1 - window, ahead + 1)[None], last_offset=ahead)
+        rows, _ = self.rows_at(np.arange(1 - window, ahead + 1)[None], last_offset=ahead)
         levels = self.timeline.levels.take(rows, axis=0)
         at_origin = levels[:, window - 1 : window, :first_known]
         levels[:, window:, :first_known] = at_origin
@@ -77,7 +77,7 @@ class Windows:
         )
 
     def at(self, kind: Kind, offsets: np.ndarray) -> np.ndarray:
-        rows, is_exact = self._rows(offsets, last_readable(kind, self.geometry))
+        rows, is_exact = self.rows_at(offsets, last_readable(kind, self.geometry))
         values = self.timeline.values(kind).take(rows, axis=0)
         values[~is_exact] = np.nan
         return values
@@ -142,7 +142,7 @@ class Windows:
 
     def actual(self) -> np.ndarray:
         """The labels in the data's units, to the digit as they were given."""
-        rows, _ = self._rows(self.geometry.all_steps, self.geometry.horizon)
+        rows, _ = self.rows_at(self.geometry.all_steps, self.geometry.horizon)
         return np.where(np.isnan(self.as_observed().labels()), np.nan, self.table.labels[rows])
 
     def rmse(self, forecast: np.ndarray) -> float:
@@ -166,15 +166,15 @@ class Windows:
 
     def _labels(self, values: np.ndarray, steps: np.ndarray | None) -> np.ndarray:
         steps = self.geometry.all_steps if steps is None else steps
-        rows, is_exact = self._rows(steps, self.geometry.horizon)
+        rows, is_exact = self.rows_at(steps, self.geometry.horizon)
         labels = values[rows]
         labels[~is_exact | (rows > self.last_labels[self.series, None])] = np.nan
         return labels
 
     def _last_steps(self) -> tuple[np.ndarray, np.ndarray]:
-        return self._rows(np.array([self.geometry.horizon]), self.geometry.horizon)
+        return self.rows_at(np.array([self.geometry.horizon]), self.geometry.horizon)
 
-    def _rows(self, offsets: np.ndarray, last_offset: int) -> tuple[np.ndarray, np.ndarray]:
+    def rows_at(self, offsets: np.ndarray, last_offset: int) -> tuple[np.ndarray, np.ndarray]:
         """The latest readable row at or before each offset, and whether it lies exactly there."""
         origin, first, last = self._slots(offsets.ndim, last_offset)
         wanted = origin + offsets

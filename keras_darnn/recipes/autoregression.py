@@ -19,7 +19,7 @@ from keras_darnn._progress import Progress
 from keras_darnn.data.geometry import Geometry
 from keras_darnn.data.history import History, same_phase
 from keras_darnn.data.windows import Windows
-from keras_darnn.recipes.arrays import differences, exact_matmul, or_else
+from keras_darnn.recipes.arithmetic import differences, exact_matmul, or_else
 
 # Forecasts some steps of some windows.
 Forecast: TypeAlias = Callable[[Windows, np.ndarray], np.ndarray]

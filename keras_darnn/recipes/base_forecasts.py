@@ -12,7 +12,7 @@ import numpy as np
 from keras_darnn.data.geometry import Geometry
 from keras_darnn.data.history import History, same_phase
 from keras_darnn.data.seasons import most_cycles
-from keras_darnn.recipes.arrays import nan_mean, or_else, or_zero, ratio, trimmed_mean
+from keras_darnn.recipes.arithmetic import nan_mean, or_else, or_zero, ratio, trimmed_mean
 from keras_darnn.recipes.smoothing import Smoothed, damped_steps, smooth
 
 ORIGIN = np.zeros((1, 1), int)

@@ -15,7 +15,7 @@ from keras_darnn._progress import Progress
 from keras_darnn.data.geometry import Geometry
 from keras_darnn.data.history import History
 from keras_darnn.data.windows import Windows
-from keras_darnn.recipes.arrays import exact_matmul, ones_where_present
+from keras_darnn.recipes.arithmetic import exact_matmul, ones_where_present
 from keras_darnn.recipes.autoregression import Autoregression
 from keras_darnn.recipes.base_forecasts import BaseForecasts, base_forecasts
 from keras_darnn.recipes.estimation import (

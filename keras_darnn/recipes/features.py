@@ -6,7 +6,7 @@ import numpy as np
 
 from keras_darnn.data.geometry import Geometry
 from keras_darnn.data.history import History
-from keras_darnn.recipes.arrays import asinh, differences, ones_where_positive, or_zero, ratio
+from keras_darnn.recipes.arithmetic import asinh, differences, ones_where_positive, or_zero, ratio
 from keras_darnn.recipes.autoregression import with_earlier_cycles
 from keras_darnn.recipes.baseline import Baseline, Estimate
 

@@ -13,7 +13,7 @@ from keras_darnn.data.geometry import Geometry
 from keras_darnn.data.history import History
 from keras_darnn.data.windowing import FixedWindows, Windowing
 from keras_darnn.model import AttentionModel
-from keras_darnn.recipes.arrays import differences, exact_matmul
+from keras_darnn.recipes.arithmetic import differences, exact_matmul
 from keras_darnn.recipes.intervals import Intervals, intervals_from, with_quantiles
 from keras_darnn.recipes.protocol import Network
 

@@ -14,7 +14,7 @@ import numpy as np
 
 from keras_darnn.data.geometry import Geometry
 from keras_darnn.data.history import History
-from keras_darnn.recipes.arrays import (
+from keras_darnn.recipes.arithmetic import (
     exact_matmul,
     ones_where_positive,
     ones_where_present,

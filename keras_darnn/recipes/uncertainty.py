@@ -15,7 +15,7 @@ from keras_darnn.data.geometry import Geometry
 from keras_darnn.data.history import History
 from keras_darnn.data.windows import Windows
 from keras_darnn.layers.ordered_quantiles import logistic_quantiles
-from keras_darnn.recipes.arrays import ones_where_present, or_zero
+from keras_darnn.recipes.arithmetic import ones_where_present, or_zero
 from keras_darnn.recipes.base_forecasts import BaseForecasts, spans_of
 from keras_darnn.recipes.estimation import (
     Sample,

@@ -164,6 +164,13 @@ def test_only_the_columns_that_multiply_get_factors():
     assert not effects.slopes[:, 1].any()
 
 
+def test_an_effect_that_sets_in_slowly_gets_no_factor():
+    _, frame = usual_and_noisy(rows=900)
+    rain = pd.Series(np.repeat(np.random.default_rng(0).random(300) < 0.2, 3), frame.index)
+    frame = frame.assign(y=frame["y"] * (1 - 0.5 * rain.rolling(4, 1).mean()), k=rain)
+    assert not fit(frame).effects.slopes.any()
+
+
 @pytest.mark.parametrize(("freq", "rows"), [("D", 800), ("h", 24 * 560)])
 def test_a_date_is_special_only_if_it_was_so_each_year(freq, rows):
     _, frame = usual_and_noisy(freq, rows)
