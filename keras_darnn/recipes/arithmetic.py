@@ -38,6 +38,12 @@ def ratio(total: Any, count: Any, xp: Any, beyond: Any = 0.0) -> Any:
         return (total * is_enough) / (count * is_enough)
 
 
+def where_present(x: Any, other: Any, xp: Any) -> Any:
+    """`x`, with NaN where `other` has it."""
+    present = ones_where_present(other, xp)
+    return ratio(x, present, xp)
+
+
 def nan_mean(parts: list[Any], xp: Any, decay: float = 1.0) -> Any:
     """The mean of those that are present. Each counts `decay` times as much as the one before."""
     stacked = xp.stack(parts)

@@ -12,7 +12,14 @@ import numpy as np
 from keras_darnn.data.geometry import Geometry
 from keras_darnn.data.history import History, same_phase
 from keras_darnn.data.seasons import most_cycles
-from keras_darnn.recipes.arithmetic import nan_mean, or_else, or_zero, ratio, trimmed_mean
+from keras_darnn.recipes.arithmetic import (
+    nan_mean,
+    or_else,
+    or_zero,
+    ratio,
+    trimmed_mean,
+    where_present,
+)
 from keras_darnn.recipes.smoothing import Smoothed, damped_steps, smooth
 
 ORIGIN = np.zeros((1, 1), int)
@@ -74,7 +81,7 @@ def base_forecasts(
     if smoothed:
         # They count as missing where they lack the season: the row one cycle back is NaN there.
         cycle_back = history.at("targets", same_phase(steps, min(geometry.seasons, default=1)))
-        unfilled += [x + 0 * cycle_back for x in smoothed.forecasts]
+        unfilled += [where_present(x, cycle_back, xp) for x in smoothed.forecasts]
         forecasts += [or_else(x, fallback + zeros, xp) for x in smoothed.forecasts]
     stacked = xp.stack(forecasts, axis=-1)
     mean = xp.mean(stacked, axis=-1)

@@ -95,7 +95,7 @@ def _block_features(
     has_rows = ones_where_positive(xp.sum(count, axis=-1, keepdims=True) + 0.0, xp)
     position = np.stack([ends > 0, np.log(lengths) / 4], axis=-1)
     features = [asinh(or_zero(x, xp), xp) for x in means]
-    return xp.concatenate([*features, has_rows, 0 * has_rows + position], axis=-1)
+    return xp.concatenate([*features, has_rows, xp.zeros_like(has_rows) + position], axis=-1)
 
 
 def _window(history: History) -> Any:

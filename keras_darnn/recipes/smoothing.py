@@ -21,6 +21,7 @@ from keras_darnn.recipes.arithmetic import (
     or_else,
     or_zero,
     ratio,
+    where_present,
 )
 
 N_SMOOTHED = 4  # forecasts: simple, Theta, damped trend, and the average of all models
@@ -93,8 +94,8 @@ def probability_of_zero(history: History, steps: np.ndarray) -> Any:
     """Smooth whether each row is zero, as Teunter, Syntetos and Babai (2011) do, with a season."""
     xp, zero = history.xp, _transposed(history.zero, history.xp)
     rows = _recent_rows(history) - zero
-    indicator = _is_zero(or_zero(rows, xp), zero, xp) + 0 * rows  # NaN stays
-    fit = _fit_with_season(indicator, 0 * zero, 0 * zero + 1, steps, history)
+    indicator = where_present(_is_zero(or_zero(rows, xp), zero, xp), rows, xp)
+    fit = _fit_with_season(indicator, xp.zeros_like(zero), xp.ones_like(zero), steps, history)
     probability = fit.forecasts[0]
     last = _transposed(history.geometry.last_targets(history.inputs(ahead=0)), xp)
     last_is_zero = _is_zero(last - zero, zero, xp) + xp.zeros_like(probability)
@@ -163,7 +164,9 @@ def _moving_average(rows: Any, season: int, xp: Any) -> Any:
     starts = np.clip(np.arange(n_rows) - season // 2, 0, n_rows - season)
 
     def in_cycle(values: Any) -> Any:
-        running = xp.cumsum(xp.concatenate([0 * values[..., :1], values], axis=-1), axis=-1)
+        running = xp.cumsum(
+            xp.concatenate([xp.zeros_like(values[..., :1]), values], axis=-1), axis=-1
+        )
         return xp.take(running, starts + season, axis=-1) - xp.take(running, starts, axis=-1)
 
     counts = in_cycle(present)

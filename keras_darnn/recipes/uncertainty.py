@@ -301,5 +301,5 @@ def with_zeros(
     for quantile, probability in zip(quantiles, probabilities, strict=True):
         weight = xp.clip((of_zero - float(probability)) / _ZERO_RAMP, 0.0, 1.0)
         excess = quantile - history.zero
-        results.append(quantile - weight * xp.maximum(excess, 0 * excess))
+        results.append(quantile - weight * xp.maximum(excess, xp.zeros_like(excess)))
     return results
