@@ -61,10 +61,8 @@ _LARGEST_LABEL = 1000
 # With fewer independent held-out forecasts of a step, the user is told that data is scarce.
 _ENOUGH_FORECASTS = 10
 # Below this effective sample size, the network is trained only if boosting lowers the absolute
-# error by this fraction.
-_ALWAYS_TRAINED, _LEAST_GAIN = 4000, 0.005
-# Below this size, it takes this larger fraction, and so many standard errors.
-_LITTLE_DATA, _CLEAR_GAIN, _LEAST_Z = 1200, 0.03, 2.5
+# error by this fraction, and by so many standard errors.
+_ALWAYS_TRAINED, _LEAST_GAIN, _LEAST_Z = 1200, 0.03, 2.5
 _BOOSTING_LABELS, _BOOSTING_ROWS, _MOST_BOOSTING_COLUMNS = 4000, 4, 1500
 
 
@@ -150,7 +148,7 @@ class DefaultRecipe:
         # A constant is no pattern, though it lowers the absolute error of a skewed target.
         centred, held_centred = errors - np.median(errors), held_errors - np.median(errors)
         gains = np.abs(held_centred) - np.abs(boosted_residuals(x, centred, held_x, held_centred))
-        if gains.mean() > _gain_worth_training(training, validation, held_centred, gains):
+        if gains.mean() > _gain_worth_training(validation, held_centred, gains):
             return None
         logs: dict[str, float] = {}
         for prefix, misses in [("", errors), ("val_", held_errors)]:
@@ -303,17 +301,13 @@ def _deciles(network: Network | None, estimate: Estimate, inputs: Inputs, xp: An
     return xp.mean(network(inputs.as_list()), axis=3)
 
 
-def _gain_worth_training(
-    training: Windows, validation: Windows, errors: np.ndarray, gains: np.ndarray
-) -> float:
+def _gain_worth_training(validation: Windows, errors: np.ndarray, gains: np.ndarray) -> float:
     """By how much boosting must lower the mean absolute held-out error."""
-    size, geometry = np.abs(errors).mean(), training.geometry
-    if effective_size(training) >= _LITTLE_DATA:
-        return float(_LEAST_GAIN * size)
+    geometry = validation.geometry
     n = effective_size(validation, math.ceil(geometry.horizon / 2)) * math.sqrt(geometry.targets)
-    standard_error = gains.std() / math.sqrt(n)
     # As in a t-test, few samples raise the threshold.
-    return float(max(_CLEAR_GAIN * size, _LEAST_Z * (1 + 10 / n) * standard_error))
+    by_chance = _LEAST_Z * (1 + 10 / n) * gains.std() / math.sqrt(n)
+    return float(max(_LEAST_GAIN * np.abs(errors).mean(), by_chance))
 
 
 def _note_scarce_data(
