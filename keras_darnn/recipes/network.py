@@ -117,10 +117,10 @@ def read_lookback(
     inputs: Inputs, features: Tensor, dtype: Any, layer_options: dict[str, Any]
 ) -> Tensor:
     """Add to each step's `features` the output of a `CausalDARNN` at the block of that step."""
+    # It has no dropout inside. Keras draws those masks in inference too, which no backup repeats.
     outputs = CausalDARNN(
         min(layer_options["encoder_units"], _MOST_LOOKBACK_UNITS),
         return_sequences=True,
-        dropout=layer_options["dropout"],
         dtype=dtype,
         name="lookback",
     )(inputs.blocks)

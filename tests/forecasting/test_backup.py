@@ -47,14 +47,13 @@ def count_epochs(begun):
 
 
 def assert_same(resumed, whole):
-    """Up to rounding: without XLA, TensorFlow may add a gradient's terms in any order."""
-    pd.testing.assert_frame_equal(*(pd.DataFrame(x.history) for x in (resumed, whole)), rtol=1e-5)
+    assert resumed.history == whole.history
     for ours, theirs in zip(resumed.model.get_weights(), whole.model.get_weights(), strict=True):
-        np.testing.assert_allclose(ours, theirs, atol=1e-5)
+        np.testing.assert_array_equal(ours, theirs)
     pd.testing.assert_frame_equal(resumed.predict(shop(120)), whole.predict(shop(120)))
 
 
-def test_a_resumed_fit_ends_as_an_unbroken_one(tmp_path):
+def test_a_resumed_fit_ends_exactly_as_an_unbroken_one(tmp_path):
     folder, begun = tmp_path / "backup", []
     whole = fit()
     assert np.argmin(whole.history["val_loss"]) < 4

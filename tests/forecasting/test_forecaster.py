@@ -207,7 +207,7 @@ def test_a_seed_repeats_the_fit_and_the_best_epoch_is_kept(capsys):
 
     first, second = fit(callbacks=[Watcher()]), fit(verbose=0)
     assert "val_mse" in capsys.readouterr().out
-    pd.testing.assert_frame_equal(*(pd.DataFrame(x.history) for x in (first, second)), rtol=1e-5)
+    assert first.history == second.history
     best = np.argmin(first.history["val_loss"])
     assert len(seen) == best + 3 < 60
     for kept, then in zip(first.model.darnn.get_weights(), seen[best], strict=True):
