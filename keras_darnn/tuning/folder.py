@@ -32,9 +32,13 @@ def claim_on(tuner: keras_tuner.Tuner) -> str | None:
 def calling_tuner() -> keras_tuner.Tuner | None:
     """The tuner that is building a model. KerasTuner does not pass itself to `build`."""
     frame = inspect.currentframe()
-    while frame and not isinstance(frame.f_locals.get("self"), keras_tuner.Tuner):
-        frame = frame.f_back
-    return frame.f_locals["self"] if frame else None
+    while frame := frame and frame.f_back:
+        # Reading a frame's locals keeps them alive, so the user's frames are left alone.
+        if frame.f_globals.get("__name__", "").startswith("keras_tuner."):
+            owner = frame.f_locals.get("self")
+            if isinstance(owner, keras_tuner.Tuner):
+                return owner
+    return None
 
 
 class SearchFolder:

@@ -53,6 +53,7 @@ def assert_same(resumed, whole):
     pd.testing.assert_frame_equal(resumed.predict(shop(120)), whole.predict(shop(120)))
 
 
+@pytest.mark.slow
 def test_a_resumed_fit_ends_exactly_as_an_unbroken_one(tmp_path):
     folder, begun = tmp_path / "backup", []
     whole = fit()

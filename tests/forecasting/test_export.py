@@ -47,14 +47,8 @@ def test_darnn(format, name, run, tmp_path):
     assert_close(run(tmp_path / name, inputs), expected, 1e-4)
 
 
-@pytest.mark.parametrize(
-    ("format", "name", "run"),
-    [
-        SAVED_MODEL,
-        pytest.param(*ONNX, marks=pytest.mark.slow),
-        pytest.param(*LITERT, marks=[pytest.mark.slow, needs_recent_keras]),
-    ],
-)
+@pytest.mark.slow
+@pytest.mark.parametrize(("format", "name", "run"), [SAVED_MODEL, *CONVERTED])
 def test_with_its_full_history_an_export_equals_predict(
     shop_forecaster, format, name, run, tmp_path
 ):

@@ -143,6 +143,7 @@ def test_a_holiday_counts_at_its_own_step(untrained):
     assert forecaster.explain(frame).importance["holidays (DE)"] > 0.5
 
 
+@pytest.mark.slow
 def test_the_newest_rows_are_learned_from_unless_the_user_holds_them_out():
     frame = weekly(400).assign(offer=np.random.default_rng(1).random(400) < 0.01)
     frame.loc[frame.index[360::2], "offer"] = True
