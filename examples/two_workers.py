@@ -18,9 +18,10 @@ WORKERS = 2
 def fit(epochs, verbose):
     from keras_darnn import Forecaster, datasets
 
-    weather = datasets.load_weather()[["temp", "dewp", "humid"]].ffill()
+    weather = datasets.load_weather()[["temp", "dewp", "humid"]].ffill()[:2000]
     forecaster = Forecaster("temp", horizon=6, units=16, seed=0)
-    return forecaster.fit(weather, epochs=epochs, verbose=verbose), weather
+    # Workers wait for each other at every step, so a few large batches suit them.
+    return forecaster.fit(weather, epochs=epochs, batch_size=256, verbose=verbose), weather
 
 
 def work(address, worker, epochs, path):
