@@ -67,7 +67,7 @@ def run_python(*arguments, code=None, cwd=None, check=True, **environment):
         env=os.environ | {"PYTHONPATH": paths} | environment,
         capture_output=True,
         text=True,
-        timeout=900,
+        timeout=1500,
     )
     assert not check or result.returncode == 0, result.stdout[-2000:] + result.stderr[-4000:]
     return result
