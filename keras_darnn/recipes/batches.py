@@ -96,9 +96,10 @@ class Batches(keras.utils.PyDataset):
         return math.ceil(len(self.windows) / self.batch_size)
 
     def __getitem__(self, index: int) -> Batch:
-        batch = self.kept.get(index) or self._gather(index)
+        kept = self.kept  # A shuffle replaces it, so a batch that is fetched late stays out.
+        batch = kept.get(index) or self._gather(index)
         if self.keep:
-            self.kept[index] = batch
+            kept[index] = batch
         return batch
 
     def _gather(self, index: int) -> Batch:
