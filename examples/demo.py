@@ -30,7 +30,7 @@ print(f"\nTest RMSE: {error:.2f}. Forecasting the mean gives {y[TRAINING:].std()
 maps = keras.Model(model.inputs, [alpha, beta]).predict(x_test, len(y), verbose=0)
 by_series, by_step = (each.mean(axis=0) for each in maps)
 print("Mean input attention. The target depends on series 2, 7 and 9:")
-print(" ".join(f"{k}: {share:.2f}" for k, share in enumerate(by_series.mean(axis=0))))
+print(" ".join(f"{k}: {weight:.2f}" for k, weight in enumerate(by_series.mean(axis=0))))
 
 figure = Figure(figsize=(9, 3.4), layout="constrained")
 left, right = figure.subplots(1, 2)

@@ -1,37 +1,44 @@
 """The dual-stage attention recurrent network (DA-RNN) of Qin et al. (2017) for Keras 3."""
 
-import sys
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-# The command imports what it needs later: `--help` must not wait for Keras, and TensorFlow can only
-# be quietened before it starts.
-if not sys.argv or Path(sys.argv[0]).name not in ("keras-darnn", "keras-darnn.exe"):
-    from keras_darnn import _keras  # noqa: F401  (first, to explain a missing or old Keras)
+# Keras is checked first, to explain an old version or a missing backend.
+try:
+    import keras
+except ModuleNotFoundError as error:
+    if error.name != "tensorflow":
+        raise
+    raise ImportError(
+        "Keras found no TensorFlow. Run `pip install tensorflow`, or set KERAS_BACKEND=jax."
+    ) from None
 
-    # isort: split
-    from keras_darnn import datasets
-    from keras_darnn.data.arrays import forecast_window, make_windows
-    from keras_darnn.data.notes import DataWarning
-    from keras_darnn.explanation import Explanation, explain
-    from keras_darnn.forecasting.forecaster import Forecaster
-    from keras_darnn.layers import (
-        AttentionGate,
-        CausalDARNN,
-        CausalDARNNCell,
-        DARNNLayer,
-        DARNNPlus,
-        InputAttention,
-        Mimic,
-        OrderedQuantiles,
-        PinballLoss,
-        SeasonalLags,
-        Stationary,
-        StepContext,
-        TemporalAttention,
+if int(keras.__version__.split(".")[0]) < 3:
+    raise ImportError(
+        f"keras_darnn needs Keras 3, and found Keras {keras.__version__}. "
+        "Run: pip install --upgrade keras tensorflow"
     )
-    from keras_darnn.model import DARNN
-    from keras_darnn.reading import read_table
+
+from keras_darnn import datasets
+from keras_darnn._validation import DataWarning
+from keras_darnn.explanation import Explanation, explain
+from keras_darnn.forecasting.forecaster import Forecaster
+from keras_darnn.layers import (
+    AttentionGate,
+    CausalDARNN,
+    CausalDARNNCell,
+    DARNNLayer,
+    DARNNPlus,
+    InputAttention,
+    Mimic,
+    OrderedQuantiles,
+    PinballLoss,
+    SeasonalLags,
+    Stationary,
+    StepContext,
+    TemporalAttention,
+)
+from keras_darnn.model import DARNN, forecast_window, make_windows
+from keras_darnn.reading import read_table
 
 if TYPE_CHECKING:
     from keras_darnn.tuning import DARNNHyperModel as DARNNHyperModel

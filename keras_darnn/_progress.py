@@ -1,15 +1,13 @@
-"""Showing what a fit is doing, and keeping it to its time."""
+"""Printing the phases of a fit, and measuring its time limit."""
 
 import time
 from typing import Any
-
-import keras
 
 from keras_darnn._validation import check_time_limit
 
 
 class Progress:
-    """Starts a clock.
+    """A timer that starts when it is created.
 
     Args:
         verbose: As in `keras.Model.fit`: 0 is silent.
@@ -32,15 +30,3 @@ class Progress:
     def announce(self, phase: str) -> None:
         if self.verbose:
             print(f"{phase} (at {self.elapsed:.0f} s)", flush=True)
-
-
-class StopInTime(keras.callbacks.Callback):
-    """Ends training, within an epoch if need be, while `reserve` seconds remain."""
-
-    def __init__(self, progress: Progress, reserve: float) -> None:
-        super().__init__()
-        self.progress, self.reserve = progress, reserve
-
-    def on_train_batch_end(self, batch: int, logs: Any = None) -> None:
-        if self.progress.remaining < self.reserve:
-            self.model.stop_training = True

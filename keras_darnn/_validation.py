@@ -1,9 +1,44 @@
-"""Argument checks whose errors name the argument, what was expected and what came."""
+"""Checks of arguments and of optional dependencies, and the package's warning."""
 
+import importlib
+import inspect
 import math
 import numbers
+import warnings
 from collections.abc import Sequence
+from types import ModuleType
 from typing import Any
+
+_LIBRARIES = ("keras_darnn.", "keras_tuner.")
+
+
+class DataWarning(UserWarning):
+    """Part of a frame or file was filled in or left out, or needs a second look.
+
+    Example:
+        >>> from keras_darnn import make_windows
+        >>> target = [3, 1, 4, 1, 5, 9, 2, 6, 5, 3]
+        >>> with warnings.catch_warnings(record=True, action="always") as caught:
+        ...     x, y = make_windows(drivers=target, target=target, window=3)
+        >>> caught[0].category is DataWarning, str(caught[0].message)[:29]
+        (True, 'The label is among the inputs')
+    """
+
+
+def warn(message: str) -> None:
+    """Issue a `DataWarning` that points at the caller's line outside this package."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").startswith(_LIBRARIES):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, DataWarning, stacklevel=level)
+
+
+def shorten(items: list[str], limit: int = 8) -> str:
+    """List the first `limit` items, and say how many more there are."""
+    listed = ", ".join(items[:limit])
+    if len(items) <= limit:
+        return listed
+    return f"{listed} and {len(items) - limit} more, up to {items[-1]}"
 
 
 def check_size(name: str, value: Any, minimum: int = 1) -> int:
@@ -19,7 +54,7 @@ def check_rate(name: str, value: Any) -> float:
 
 
 def check_time_limit(seconds: Any) -> float:
-    """`None` is no limit."""
+    """Return the limit in seconds, which is infinite for `None`."""
     if seconds is None:
         return math.inf
     if not isinstance(seconds, numbers.Real) or not float(seconds) > 0:
@@ -36,8 +71,25 @@ def check_choice(name: str, value: Any, choices: Sequence[Any]) -> Any:
 
 
 def resolve_history_steps(window: Any, history_steps: Any) -> int:
-    """Check both, and default to the paper's `window - 1`."""
+    """Check both arguments and return `history_steps`, by default the paper's `window - 1`."""
     if history_steps is None:
         return check_size("window", window, minimum=2) - 1
     check_size("window", window)
     return check_size("history_steps", history_steps)
+
+
+def check_option(options: Any, name: str, is_valid: bool, expected: str) -> None:
+    """Raise an error that quotes the attribute `name` of `options`, unless `is_valid`."""
+    if not is_valid:
+        raise ValueError(f"{name} must be {expected}. Received {getattr(options, name)!r}.")
+
+
+def require(module: str, extra: str) -> ModuleType:
+    """Import `module`, or say in one line which extra installs it."""
+    try:
+        return importlib.import_module(module)
+    except ModuleNotFoundError as error:
+        raise ImportError(
+            f"This needs {error.name or module}, which the {extra!r} extra installs. "
+            f'In a clone of keras_darnn, run: pip install ".[{extra}]"'
+        ) from None

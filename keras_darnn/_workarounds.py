@@ -1,4 +1,4 @@
-"""Every way round a fault of a framework, each with the condition under which it can go."""
+"""Workarounds for faults in Keras, TensorFlow and JAX. Each says when it can be removed."""
 
 import inspect
 import json
@@ -14,9 +14,9 @@ import keras
 
 @keras.saving.register_keras_serializable(package="keras_darnn")
 def plain_silu(x: Any) -> Any:
-    """TensorFlow's own SiLU has a custom gradient, which keeps each graph in memory for good.
+    """SiLU without TensorFlow's custom gradient, which keeps every graph in memory.
 
-    Saved files name this function, so it stays even when new networks no longer need it.
+    Saved files name this function, so it cannot be removed.
     """
     return x * keras.ops.sigmoid(x)
 
@@ -55,10 +55,10 @@ def unshare_weights(model: keras.Model) -> None:
 
 @contextmanager
 def readable_by_this_keras(path: Path) -> Iterator[Path]:
-    """The `.keras` file at `path`, or a copy without an entry that an older Keras refuses.
+    """Yield `path`, or a copy of that `.keras` file which this version of Keras can read.
 
-    Keras 3.13 saves an empty `quantization_config` with every `Dense`, which Keras 3.10 does not
-    know. This can go once the package needs Keras 3.13.
+    Keras 3.13 saves an empty `quantization_config` with every `Dense`, which Keras 3.10 refuses.
+    This can go once the package needs Keras 3.13.
     """
     if "quantization_config" in inspect.signature(keras.layers.Dense.__init__).parameters:
         yield path

@@ -11,10 +11,9 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import keras
 import numpy as np
 import pandas as pd
-from keras import tree
+from keras import ops, tree
 
 from keras_darnn import plots
-from keras_darnn._samples import Samples, gather_samples
 from keras_darnn._validation import check_size
 from keras_darnn.layers.attention_maps import Maps, has_attention, read_maps, sublayers
 from keras_darnn.layers.tensors import Nest
@@ -23,7 +22,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _BATCH_SIZE = 256
-_LEAST_SHUFFLED = 256  # Fewer samples are shuffled several times, to steady the importance.
+_MIN_SHUFFLED = 256  # Fewer samples are shuffled several times, to steady the importance.
 
 
 @dataclass(frozen=True)
@@ -40,6 +39,13 @@ class Explanation:
         temporal_attention: The mean weight on the state at each lag (columns), at each step (rows).
             Rows sum to one, and the last makes the output. For a stage that the model lacks, the
             map is `None`.
+
+    Example:
+        >>> from keras_darnn import CausalDARNN
+        >>> model = keras.Sequential([keras.Input((5, 2)), CausalDARNN(8)])
+        >>> explanation = explain(model, np.ones((4, 5, 2)), names=["price", "visits"])
+        >>> explanation.input_attention.index.tolist(), explanation.importance
+        ([5, 4, 3, 2, 1], None)
     """
 
     importance: pd.Series
@@ -53,8 +59,25 @@ class Explanation:
         )
 
 
+class Samples(NamedTuple):
+    """Inputs, and labels or `None`."""
+
+    x: Nest
+    y: Nest
+
+    @property
+    def size(self) -> int:
+        return len(tree.flatten(self.x)[0])
+
+    def take(self, rows: np.ndarray | slice) -> "Samples":
+        return tree.map_structure(lambda each: None if each is None else each[rows], self)
+
+    def batches(self, size: int) -> Iterator[Nest]:
+        return (self.take(slice(start, start + size)).x for start in range(0, self.size, size))
+
+
 class _Column(NamedTuple):
-    """What is shuffled at once: a series of one of the model's inputs, or a whole flat input."""
+    """One unit of permutation: a series of one of the model's inputs, or a whole flat input."""
 
     input: int
     series: int | slice
@@ -108,7 +131,7 @@ def explain(
     importance: Any = None
     if groups[0].y is not None:
         masks = list(map(_real_rows, by_group))
-        rises = _rises_in_error(model, groups, masks, columns, batch_size)
+        rises = _permutation_importance(model, groups, masks, columns, batch_size)
         importance = pd.Series(rises, _index([each.name for each in columns]), name="importance")
         importance = importance.sort_values(ascending=False, kind="stable")
     return Explanation(
@@ -243,12 +266,12 @@ def _mean_map(sums: list[pd.DataFrame]) -> Any:
 
 
 def _real_rows(maps: list[Maps]) -> np.ndarray:
-    """Which rows are not padding, as the input attention shows: `(samples, T)`, or empty."""
+    """Return `(samples, T)`: which rows are not padding. It is empty if lengths differ."""
     masks = [each.alpha.any(axis=-1) for each in maps if each.alpha is not None]
     return np.concatenate(masks) if len({each.shape[1] for each in masks}) == 1 else np.empty(0)
 
 
-def _rises_in_error(
+def _permutation_importance(
     model: keras.Model,
     groups: list[Samples],
     masks: list[np.ndarray],
@@ -256,15 +279,15 @@ def _rises_in_error(
     batch_size: int,
 ) -> list[float]:
     sizes = [group.size for group in groups]
-    repeats = max(1, _LEAST_SHUFFLED // sum(sizes))
+    repeats = max(1, _MIN_SHUFFLED // sum(sizes))
     random = np.random.default_rng(0)
     own = [np.tile(np.arange(size), repeats) for size in sizes]
-    donors = [random.permutation(rows) for rows in own]
+    replacements = [random.permutation(rows) for rows in own]
     is_squared = _loss_name(getattr(model, "loss", None)) in (None, "mse", "mean_squared_error")
 
     def error(column: _Column | None) -> float:
         losses = []
-        for group, mask, rows, others in zip(groups, masks, own, donors, strict=True):
+        for group, mask, rows, others in zip(groups, masks, own, replacements, strict=True):
             samples = group.take(rows)
             if column is not None:
                 array = tree.flatten(samples.x)[column.input]
@@ -299,3 +322,69 @@ def _loss(model: keras.Model, samples: Samples, batch_size: int, is_squared: boo
         )
     misses = [a.ravel().astype(float) - b.ravel() for a, b in zip(outputs, labels, strict=True)]
     return float(np.mean(np.concatenate(misses) ** 2))
+
+
+def gather_samples(x: Any, y: Any, limit: int, fixed_size: int | None) -> list[Samples]:
+    """Return up to `limit` samples as arrays, in one group for each length of the windows.
+
+    A model with a `fixed_size` of batch may keep states, so it gets whole batches in their order.
+    """
+    if all(hasattr(each, "shape") for each in tree.flatten(x)):
+        groups = [_as_samples(x, y)]
+    elif y is not None:
+        raise ValueError(
+            "`x` must be arrays with labels in `y`, or batches that hold their labels. "
+            f"Received a {type(x).__name__} and `y`."
+        )
+    else:
+        by_shape: dict[str, list[Samples]] = {}
+        for batch in _some_batches(x, limit, evenly_spaced=not fixed_size):
+            shapes = [each.shape[1:] for each in tree.flatten(batch.x)]
+            by_shape.setdefault(str(shapes), []).append(batch)
+        groups = [tree.map_structure(_joined, *same) for same in by_shape.values()]
+
+    def rows(size: int) -> np.ndarray:
+        if fixed_size:
+            return np.arange(min(size, max(limit, fixed_size)) // fixed_size * fixed_size)
+        return np.linspace(0, size - 1, min(limit, size)).round().astype(int)
+
+    groups = [group.take(rows(group.size)) for group in groups if group.size >= (fixed_size or 1)]
+    if not groups:
+        raise ValueError(f"`x` has too few samples for a batch of {fixed_size or 1}.")
+    return groups
+
+
+def _some_batches(batches: Any, limit: int, evenly_spaced: bool) -> Iterator[Samples]:
+    try:
+        count = len(batches)
+    except TypeError:  # an endless dataset, or a generator
+        count = 0
+    if isinstance(batches, keras.utils.PyDataset) and count:
+        batches = map(batches.__getitem__, range(count))
+    taken, stride = 0, 1
+    for number, batch in enumerate(batches):
+        if number % stride == 0:
+            samples = _as_samples(*keras.utils.unpack_x_y_sample_weight(batch)[:2])
+            yield samples
+            if (taken := taken + samples.size) >= limit:
+                return
+            if number == 0 and evenly_spaced:
+                stride = max(1, math.ceil(count * samples.size / limit))
+
+
+def _as_samples(x: Nest, y: Nest) -> Samples:
+    def as_array(each: Any) -> np.ndarray | None:
+        if each is None:
+            return None
+        return ops.convert_to_numpy(each) if ops.is_tensor(each) else np.asarray(each)
+
+    is_list_of_numbers = isinstance(y, list) and all(map(np.isscalar, tree.flatten(y)))
+    samples = tree.map_structure(as_array, Samples(x, np.array(y) if is_list_of_numbers else y))
+    shapes = [each.shape for each in tree.flatten(samples) if each is not None]
+    if len({shape[:1] for shape in shapes}) > 1:
+        raise ValueError(f"`x` and `y` must hold as many samples. Received shapes: {shapes}")
+    return samples
+
+
+def _joined(*arrays: Any) -> np.ndarray | None:
+    return None if arrays[0] is None else np.concatenate(arrays)

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, ParamSpec
 import numpy as np
 import pandas as pd
 
-from keras_darnn._extras import require
+from keras_darnn._validation import require
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -17,8 +17,8 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 # More bars or ticks than these cannot be read.
-_MOST_COLUMNS = 25
-_MOST_TICKS = 12
+_MAX_COLUMNS = 25
+_MAX_TICKS = 12
 _BLUE, _ORANGE = "#1f6fb2", "#e08a1e"
 _STYLE = {
     "text.parse_math": False,  # a "$" in a user's column name starts no formula
@@ -51,7 +51,7 @@ def _pyplot() -> Any:
 def plot_forecast(trace: pd.DataFrame) -> "Figure":
     """Draw one step, target and series of a backtest that has a column `last` for the baseline."""
     figure, axes = _pyplot().subplots(figsize=(10, 4))
-    times = _on_wall_clock(trace["time"])
+    times = _as_local_times(trace["time"])
     _draw_band(axes, times, trace)
     axes.plot(times, trace["actual"], color="black", lw=1.4, label="actual")
 
@@ -74,9 +74,9 @@ def plot_forecast(trace: pd.DataFrame) -> "Figure":
 def plot_prediction(past: pd.Series, ahead: pd.DataFrame) -> "Figure":
     """Draw one target and series: its recent values by time, and the rows of `predict`."""
     figure, axes = _pyplot().subplots(figsize=(10, 4))
-    times = _on_wall_clock(ahead["time"])
+    times = _as_local_times(ahead["time"])
     _draw_band(axes, times, ahead)
-    axes.plot(_on_wall_clock(past.index), past, color="black", lw=1.4, label="observed")
+    axes.plot(_as_local_times(past.index), past, color="black", lw=1.4, label="observed")
     axes.plot(times, ahead["forecast"], ".-", color=_BLUE, lw=1.4, label="forecast")
 
     last_row = ahead.iloc[-1]
@@ -86,8 +86,8 @@ def plot_prediction(past: pd.Series, ahead: pd.DataFrame) -> "Figure":
     return figure
 
 
-def _on_wall_clock(times: Any) -> pd.Index:
-    """Matplotlib would show times with a zone in UTC, and durations in nanoseconds."""
+def _as_local_times(times: Any) -> pd.Index:
+    """Convert to local times or seconds. Matplotlib would show UTC, or nanoseconds."""
     times = pd.Index(times)
     if isinstance(times, pd.TimedeltaIndex):
         return times.total_seconds()
@@ -95,7 +95,7 @@ def _on_wall_clock(times: Any) -> pd.Index:
 
 
 def _draw_band(axes: "Axes", times: pd.Index, forecasts: pd.DataFrame) -> None:
-    """Between the outermost quantiles, if there are two or more."""
+    """Shade between the outermost quantiles, if there are two or more."""
     quantile_columns = [name for name in forecasts.columns if re.match(r"q\d", str(name))]
     if len(quantile_columns) < 2:
         return
@@ -128,7 +128,7 @@ def plot_explanation(
     panels, lines = iter(grid.flat), 0
 
     if importance is not None:
-        axes, top = next(panels), importance.head(_MOST_COLUMNS)
+        axes, top = next(panels), importance.head(_MAX_COLUMNS)
         lines = len(top)
         axes.barh(range(lines), top, color=_BLUE)
         axes.set_yticks(range(lines), [str(name) for name in top.index])
@@ -140,14 +140,14 @@ def plot_explanation(
         order = input_attention.mean().sort_values(ascending=False, kind="stable").index
         if importance is not None and set(order) <= set(importance.index):
             order = importance.index[importance.index.isin(list(order))]
-        axes, weights = next(panels), input_attention[order[:_MOST_COLUMNS]].T
+        axes, weights = next(panels), input_attention[order[:_MAX_COLUMNS]].T
         lines = max(lines, len(weights))
-        _heat_map(axes, weights, most_row_ticks=len(weights))
+        _heat_map(axes, weights, max_row_ticks=len(weights))
         axes.set(title="Input attention", xlabel="lag")
 
     if temporal_attention is not None:
         axes = next(panels)
-        _heat_map(axes, temporal_attention, most_row_ticks=_MOST_TICKS)
+        _heat_map(axes, temporal_attention, max_row_ticks=_MAX_TICKS)
         rows = temporal_attention.index.name
         axes.set(title="Temporal attention", xlabel="lag of the state attended to", ylabel=rows)
 
@@ -156,17 +156,17 @@ def plot_explanation(
     return figure
 
 
-def _heat_map(axes: "Axes", weights: pd.DataFrame, most_row_ticks: int) -> None:
+def _heat_map(axes: "Axes", weights: pd.DataFrame, max_row_ticks: int) -> None:
     # From zero, so that attention that barely varies looks as flat as it is.
     image = axes.imshow(weights, aspect="auto", cmap="Blues", vmin=0, interpolation="nearest")
     axes.figure.colorbar(image, ax=axes)
-    _set_ticks(axes.xaxis, weights.columns, _MOST_TICKS)
-    _set_ticks(axes.yaxis, weights.index, most_row_ticks)
+    _set_ticks(axes.xaxis, weights.columns, _MAX_TICKS)
+    _set_ticks(axes.yaxis, weights.index, max_row_ticks)
 
 
-def _set_ticks(axis: "Axis", labels: pd.Index, most: int) -> None:
-    """Show up to `most` evenly spaced labels, always with the last: the most recent lag."""
-    stride = math.ceil(len(labels) / most)
+def _set_ticks(axis: "Axis", labels: pd.Index, limit: int) -> None:
+    """Show up to `limit` evenly spaced labels, always with the last: the most recent lag."""
+    stride = math.ceil(len(labels) / limit)
     ticks = sorted(range(len(labels) - 1, -1, -stride))
     axis.set_ticks(ticks, [str(label) for label in labels[ticks]])
 

@@ -1,11 +1,13 @@
 """Devices must be set up before the backend starts, so most of these run in a fresh process."""
 
+import os
+
 import keras
 import numpy as np
 import pandas as pd
 import pytest
 import tensorflow as tf
-from support import M, N, P, T, assert_close, enlarge, normal, run_python, shop
+from support import ROOT, M, N, P, T, assert_close, enlarge, normal, run_python, shop
 
 from keras_darnn import DARNN, Forecaster, explain
 
@@ -87,6 +89,7 @@ with tf.distribute.MirroredStrategy(["CPU:0", "CPU:1"]).scope():
     twins = [(paper, train_forecaster("paper")), (forecaster, train_forecaster())]
 for alone, twin in twins:
     assert len(twin.model.trainable_weights[0].value.values) == 2
+    assert not twin.model.jit_compile and not mirrored.jit_compile
     np.testing.assert_allclose(twin.history["val_mse"], alone.history["val_mse"], rtol=1e-4)
     medians = (each.backtest(shop(150), -5)["q0.5"].to_numpy() for each in (alone, twin))
     assert_close(*medians, 1e-3)
@@ -223,3 +226,62 @@ def test_whole_training_steps_compile_with_static_shapes_and_bfloat16():
         assert np.isfinite([step(batch)["loss"] for _ in range(2)]).all()
         assert not np.array_equal(model.darnn.encoder.cell.kernel.numpy(), before)
         assert "bf16[8," in step.experimental_get_compiler_ir(batch)(stage="hlo")
+
+
+@pytest.mark.slow
+def test_searches_keep_the_distribution_and_model_parallel_fits_alike(tmp_path):
+    code = """
+import keras_tuner
+from keras import distribution
+from keras_darnn import DARNNHyperModel
+from keras_darnn.forecasting.devices import replica_count
+
+alone = train_forecaster("paper")
+mesh = distribution.DeviceMesh((2, 2), ["batch", "model"], distribution.list_devices())
+layouts = distribution.LayoutMap(mesh)
+layouts[".*lstm_cell/recurrent_kernel"] = (None, "model")
+distribution.set_distribution(distribution.ModelParallel(layout_map=layouts))
+split = train_forecaster("paper")
+assert not split.model.darnn.encoder.cell.recurrent_kernel.value.is_fully_replicated
+assert replica_count(split.model) == 2
+np.testing.assert_allclose(split.history["val_mse"], alone.history["val_mse"], rtol=1e-4)
+
+seen = []
+class Watch(keras.callbacks.Callback):
+    def on_train_begin(self, logs=None):
+        seen.append(len(self.model.weights[0].value.devices()))
+
+distribution.set_distribution(distribution.DataParallel())
+hypermodel = DARNNHyperModel(shop(150), "sales", window=3, units=4, recipe="paper")
+tuner = keras_tuner.RandomSearch(hypermodel, max_trials=2)
+tuner.search(epochs=1, verbose=0, callbacks=[Watch()])
+seen.append(len(hypermodel.best_forecaster(tuner).model.weights[0].value.devices()))
+assert seen == [4, 4, 4], seen
+"""
+    flags = "--xla_force_host_platform_device_count=4"
+    run_python(code=TRAINING + code, cwd=tmp_path, KERAS_BACKEND="jax", XLA_FLAGS=flags)
+
+
+@pytest.mark.slow
+def test_workers_refuse_to_split_one_copy_of_the_network(tmp_path):
+    (tmp_path / "split.py").write_text("""
+import os
+from cluster import free_ports, run_together
+
+if "WORKER" not in os.environ:
+    address = f"127.0.0.1:{free_ports(1)[0]}"
+    raise SystemExit(run_together([{"WORKER": i, "ADDRESS": address} for i in "01"]))
+import jax
+jax.config.update("jax_cpu_collectives_implementation", "gloo")
+jax.distributed.initialize(os.environ["ADDRESS"], 2, int(os.environ["WORKER"]))
+import pytest
+from keras import distribution
+from keras_darnn import Forecaster, datasets
+
+mesh = distribution.DeviceMesh((1, 2), ["batch", "model"], distribution.list_devices())
+distribution.set_distribution(distribution.ModelParallel(layout_map=distribution.LayoutMap(mesh)))
+with pytest.raises(ValueError, match="cannot split one copy"):
+    Forecaster("temp").fit(datasets.load_weather())
+""")
+    paths = os.pathsep.join([str(ROOT), str(ROOT / "examples")])
+    run_python(tmp_path / "split.py", KERAS_BACKEND="jax", PYTHONPATH=paths)

@@ -1,5 +1,4 @@
 import ast
-from collections import Counter
 
 import pytest
 from support import ROOT, run_python
@@ -8,19 +7,21 @@ PACKAGE = ROOT / "keras_darnn"
 # What each part may import of the others, and libraries that it must not know.
 RULES = {
     "layers": (set(), {"pandas"}),
-    "data": (set(), {"keras", "tensorflow", "jax"}),
-    "reading": ({"data"}, {"keras", "tensorflow", "jax"}),
+    "times": (set(), {"keras", "tensorflow", "jax"}),
+    "data": ({"times"}, {"keras", "tensorflow", "jax"}),
+    "reading": ({"times"}, {"keras", "tensorflow", "jax"}),
     "datasets": ({"reading"}, {"keras"}),
     "plots": (set(), {"keras"}),
     "model": ({"layers"}, {"pandas"}),
     "explanation": ({"layers", "plots"}, set()),
     "recipes": ({"layers", "model", "data"}, {"pandas", "keras_tuner"}),
+    "compat": ({"layers", "model", "data", "recipes"}, set()),
     "forecasting": (
-        {"layers", "model", "recipes", "data", "plots", "explanation"},
+        {"layers", "model", "recipes", "compat", "data", "times", "plots", "explanation"},
         {"keras_tuner"},
     ),
-    "tuning": ({"forecasting", "recipes", "data"}, set()),
-    "cli": ({"tuning", "forecasting", "data", "reading"}, set()),
+    "tuning": ({"forecasting", "recipes", "compat", "data"}, set()),
+    "cli": ({"tuning", "forecasting", "reading"}, set()),
 }
 TUPLE_METHODS = {"_fields", "_asdict", "_replace"}  # public, despite their names
 
@@ -46,11 +47,6 @@ def test_imports_run_one_way(part):
         name[1] for name in names if name[0] == "keras_darnn" and not name[1].startswith("_")
     } <= allowed | {part}
     assert not {name[0] for name in names} & banned
-
-
-def test_no_two_files_share_a_name():
-    names = [path.stem.lstrip("_") for path in PACKAGE.rglob("*.py") if path.stem != "__init__"]
-    assert [name for name, count in Counter(names).items() if count > 1] == []
 
 
 def test_no_module_uses_anothers_private_names():

@@ -1,6 +1,7 @@
 """Installs into a clean environment outside the checkout."""
 
 import os
+import re
 import subprocess
 import sys
 
@@ -30,16 +31,16 @@ def run(*command, cwd):
     return result.stdout
 
 
-@pytest.fixture(scope="module")
+@pytest.fixture(scope="session")
 def home(tmp_path_factory):
-    """A folder with an environment that holds the wheel, TensorFlow and the `tune` extra."""
+    """A folder with an environment that holds the wheel and the README's extras."""
     home = tmp_path_factory.mktemp("clean")
     run(sys.executable, "-m", "build", "--outdir", home, ROOT, cwd=home)
     run(sys.executable, "-m", "venv", "env", cwd=home)
     run(
         "env/bin/pip",
         "install",
-        f"{next(home.glob('*.whl'))}[tensorflow,tune]",
+        f"{next(home.glob('*.whl'))}[tensorflow,plot,tune]",
         cwd=home,
     )
     return home
@@ -47,6 +48,18 @@ def home(tmp_path_factory):
 
 def test_the_tune_extra_is_all_that_a_search_needs(home):
     assert run("env/bin/python", "-c", USE, cwd=home).splitlines()[-1] == "0 days 01:00:00"
+
+
+def assert_first_example_runs(python, folder):
+    example = re.search(r"(?s)```python\n(.*?)```", (ROOT / "README.md").read_text("utf-8"))[1]
+    output = run(
+        python, "-c", f"{example}print(sorted(explanation.importance.index[:2]))", cwd=folder
+    )
+    assert output.splitlines()[-1] == "[2, 7]" and (folder / "explanation.png").exists()
+
+
+def test_the_wheel_runs_the_readmes_first_example(home):
+    assert_first_example_runs(home / "env/bin/python", home)
 
 
 def test_the_command_forecasts_an_untidy_file(data_folder, home):
@@ -58,7 +71,7 @@ def test_the_command_forecasts_an_untidy_file(data_folder, home):
     assert row.startswith("2005-04-04 15:00:00,1,T,") and 25 < float(row.split(",")[-1]) < 32
 
 
-def test_an_install_from_git_has_the_bundled_data(home):
+def test_an_install_from_git_has_the_bundled_data_and_runs_the_first_example(home):
     run(
         "env/bin/pip",
         "install",
@@ -73,3 +86,4 @@ def test_an_install_from_git_has_the_bundled_data(home):
         run(home / "env/bin/python", "-c", code, cwd=home / "from-git")
         == f"26115 {home}/from-git/keras_darnn\n"
     )
+    assert_first_example_runs(home / "env/bin/python", home / "from-git")

@@ -10,7 +10,7 @@ import tensorflow as tf
 
 from keras_darnn import DARNNHyperModel, DARNNLayer, DataWarning, Forecaster, datasets, make_windows
 from keras_darnn.forecasting.devices import predictor
-from keras_darnn.tuning.winner import choose_winner
+from keras_darnn.tuning import choose_winner
 
 pytestmark = pytest.mark.filterwarnings("ignore::keras_darnn.DataWarning")
 WEATHER = datasets.load_weather()[["temp", "dewp", "humid"]][:700].reset_index(drop=True)
@@ -316,3 +316,39 @@ def test_the_layers_in_a_users_own_build(tmp_path):
         tuner.get_best_models()[0].evaluate(x, y, verbose=0)
         < tuner.oracle.get_best_trials()[0].score
     )
+
+
+def search_once(folder, objective=None, space=None, **arguments):
+    model = paper_hypermodel(**arguments)
+    tuner = keras_tuner.RandomSearch(model, objective, 1, hyperparameters=space, directory=folder)
+    tuner.search(epochs=1, verbose=0)
+    return model.best_forecaster(tuner)
+
+
+@pytest.mark.slow
+def test_a_folder_is_refused_whenever_its_scores_mean_something_else(tmp_path):
+    pinball = keras_tuner.Objective("val_pinball", "min")
+    search_once(tmp_path, pinball, windows_from(3), quantiles=[0.01, 0.99])
+    for others in ({"quantiles": [0.4, 0.6]}, {"quantiles": [0.01, 0.99], "window": 10}):
+        with pytest.raises(ValueError, match="overwrite=True"):
+            search_once(tmp_path, pinball, windows_from(3), **others)
+
+
+@pytest.mark.parametrize(
+    "kind", ["RandomSearch", "BayesianOptimization", "Hyperband", "GridSearch"]
+)
+def test_the_oracle_itself_proposes_the_defaults_first(kind, tmp_path):
+    """So `max_model_size`, TensorBoard and the tuner's display all see the values that run."""
+    tuner = getattr(keras_tuner, kind)(
+        paper_hypermodel(), "val_loss", 5, directory=tmp_path, seed=1
+    )
+    first, second = (tuner.oracle.create_trial(name).hyperparameters for name in "ab")
+    defaults = {
+        "window": 10,
+        "dropout": 0,
+        "learning_rate": 0.001,
+        "weight_decay": 0,
+        "batch_size": 128,
+    }
+    assert {name: first[name] for name in defaults} == defaults
+    assert {name: second[name] for name in defaults} != defaults

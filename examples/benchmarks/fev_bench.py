@@ -85,7 +85,7 @@ def measure(task: fev.Task, seed: int) -> dict[str, float | str]:
 def without_darnn() -> Iterator[None]:
     """Leave both recurrent layers out of the network. The rest is too small to need XLA."""
     with (
-        mock.patch.object(network, "attend", lambda *_: ([], None)),
+        mock.patch.object(network, "encode_window", lambda *_: ([], None)),
         mock.patch.object(network, "read_lookback", lambda _, features, *__: features),
         mock.patch.object(network.SeasonalDARNN, "compile", keras.Model.compile),
     ):

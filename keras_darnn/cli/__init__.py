@@ -1,1 +1,1 @@
-"""The `keras-darnn` command. `main` and `flags` import no Keras, so that `--help` is quick."""
+"""What the `keras-darnn` command does once `keras_darnn_command.py` has parsed its flags."""

@@ -5,25 +5,25 @@ import tempfile
 import warnings
 from argparse import Namespace
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, redirect_stdout
+from contextlib import contextmanager, redirect_stdout, suppress
 from pathlib import Path
 from typing import Any
 
 import keras
 import pandas as pd
 
-from keras_darnn._extras import require
+from keras_darnn._columns import as_tuple, plain_name
 from keras_darnn._files import check_destination
-from keras_darnn._validation import check_size, check_time_limit
-from keras_darnn.cli.flags import FITTING, FORECASTER, READING, given
-from keras_darnn.cli.report import print_held_out
-from keras_darnn.cli.writing import write_csv, write_figure
+from keras_darnn._validation import check_size, check_time_limit, require
+from keras_darnn.cli.writing import print_held_out, write_csv, write_figure
 from keras_darnn.forecasting.forecaster import Forecaster, has_times
 from keras_darnn.forecasting.saving import check_path
 from keras_darnn.reading import read_table
 
 # Where a forecaster's metadata keeps the flags that its training file was read with.
 _READING_KEY = "read_table"
+# The arguments of `read_table` that say where in one file its table is.
+_LAYOUT = {"header_line", "skip_lines", "sheet", "wide", "delimiter"}
 # Keras's values of `verbose`.
 _PROGRESS_BAR, _LINE_PER_EPOCH = 1, 2
 
@@ -41,10 +41,10 @@ def run(flags: Namespace) -> None:
 
 def train(flags: Namespace) -> None:
     check_path(flags.out)
-    frame = read_table(flags.data, **given(flags, READING))
+    frame = read_table(flags.data, **flags.reading)
     forecaster = Forecaster(**_forecaster_arguments(flags))
     backups = [keras.callbacks.BackupAndRestore(flags.backup_dir)] if flags.backup_dir else []
-    forecaster.fit(frame, verbose=_verbosity(), callbacks=backups, **given(flags, FITTING))
+    forecaster.fit(frame, verbose=_verbosity(), callbacks=backups, **flags.fitting)
     _save(forecaster, flags)
 
 
@@ -55,9 +55,9 @@ def tune(flags: Namespace) -> pd.DataFrame:
     keras_tuner = require("keras_tuner", "tune")
 
     check_path(flags.out)
-    frame = read_table(flags.data, **given(flags, READING))
+    frame = read_table(flags.data, **flags.reading)
     # Of `fit`'s arguments, the hypermodel takes `validation`, and `batch_size` is a hyperparameter.
-    fit_arguments = given(flags, FITTING)
+    fit_arguments = dict(flags.fitting)
     arguments = _forecaster_arguments(flags)
     if "validation" in fit_arguments:
         arguments["validation"] = fit_arguments.pop("validation")
@@ -90,10 +90,10 @@ def tune(flags: Namespace) -> pd.DataFrame:
 
 def predict(flags: Namespace) -> pd.DataFrame:
     forecaster = Forecaster.load(flags.model)
-    frame = _read_as_in_training(flags.data, forecaster, flags)
+    frame = read_table(flags.data, **_reading_options(forecaster, flags))
     future = None
     if flags.future is not None:
-        future = _read_as_in_training(flags.future, forecaster, flags)
+        future = _read_future(flags.future, forecaster, _reading_options(forecaster, flags))
     forecast = forecaster.predict(frame, future, from_last_row=flags.from_last_row)
     if flags.plot:
         figure = forecaster.plot_prediction(frame, future, from_last_row=flags.from_last_row)
@@ -103,7 +103,7 @@ def predict(flags: Namespace) -> pd.DataFrame:
 
 def evaluate(flags: Namespace) -> pd.DataFrame:
     forecaster = Forecaster.load(flags.model)
-    frame = _read_as_in_training(flags.data, forecaster, flags)
+    frame = read_table(flags.data, **_reading_options(forecaster, flags))
     start = _position_or_time(flags.start)
     scores = forecaster.evaluate(frame, start, by_step=flags.by_step)
     if flags.plot:
@@ -113,7 +113,7 @@ def evaluate(flags: Namespace) -> pd.DataFrame:
 
 def explain(flags: Namespace) -> pd.DataFrame:
     forecaster = Forecaster.load(flags.model)
-    frame = _read_as_in_training(flags.data, forecaster, flags)
+    frame = read_table(flags.data, **_reading_options(forecaster, flags))
     explanation = forecaster.explain(frame, _position_or_time(flags.start))
     if flags.plot:
         write_figure(explanation.plot(), flags.plot)
@@ -158,24 +158,41 @@ def _progress_on_stderr() -> Iterator[None]:
 
 
 def _forecaster_arguments(flags: Namespace) -> dict[str, Any]:
-    """The reader deals with the times, unless there are to be none."""
-    has_no_time = given(flags, READING).get("time") == []
-    return given(flags, FORECASTER) | ({"time": []} if has_no_time else {})
+    """Return the arguments of `Forecaster`. It gets `time` only to turn times off."""
+    has_no_time = flags.reading.get("time") == []
+    return flags.forecaster | ({"time": []} if has_no_time else {})
 
 
 def _save(forecaster: Forecaster, flags: Namespace) -> None:
-    forecaster.metadata[_READING_KEY] = given(flags, READING)
+    forecaster.metadata[_READING_KEY] = flags.reading
     forecaster.save(flags.out)
     print(f"Saved {flags.out}")
     print_held_out(forecaster.held_out)
 
 
-def _read_as_in_training(path: str, forecaster: Forecaster, flags: Namespace) -> pd.DataFrame:
-    """Read a file with the flags given in training, except where others are given now."""
+def _reading_options(forecaster: Forecaster, flags: Namespace) -> dict[str, Any]:
+    """Return the arguments of `read_table` from training, updated by the flags given now."""
     remembered = forecaster.metadata.get(_READING_KEY, {})
+    if not isinstance(remembered, dict) or remembered.keys() - (read_table.__kwdefaults__ or {}):
+        raise ValueError(
+            f"{flags.model} is damaged: its metadata[{_READING_KEY!r}] must hold arguments of "
+            f"`read_table`. Received: {remembered!r}"
+        )
     if not has_times(forecaster):  # An earlier release may have read its times as a driver.
         remembered = {"time": []} | remembered
-    return read_table(path, **(remembered | given(flags, READING)))
+    return remembered | flags.reading
+
+
+def _read_future(path: str, forecaster: Forecaster, options: dict[str, Any]) -> pd.DataFrame:
+    """Read a file of future rows, which may have the layout of the data file or a plain one."""
+    needed = {plain_name(name) for name in (*forecaster.known, *as_tuple(forecaster.series))}
+    options = options | {"text": [x for x in options.get("text", ()) if plain_name(x) in needed]}
+    if options.keys() & _LAYOUT:
+        with suppress(ValueError):
+            frame = read_table(path, **{x: options[x] for x in options.keys() - _LAYOUT})
+            if set(map(plain_name, forecaster.known)) <= set(map(plain_name, frame.columns)):
+                return frame
+    return read_table(path, **options)
 
 
 def _position_or_time(start: str) -> int | str:

@@ -1,19 +1,14 @@
-"""From a DataFrame to windows of standardized numbers. Nothing here knows of the network.
+"""From a DataFrame to windows of standardized values. Nothing here imports Keras.
 
-`schema` runs the other modules in order: the user's *frame* is sorted (`Rows`), laid on the clock's
-steps and filled (`Table`), standardized (`Scaling`), and cut into `Windows` as the
-recipe's `Windowing` says. That may have the targets adjusted for `Effects` and `Outliers`.
+`Schema.fit` runs the other modules, roughly in this order:
 
-Words, as this package uses them:
+- `time_axis` finds the time and series columns, and `frames` sorts and encodes the rows.
+- `table` puts them on the steps of the inferred frequency, and fills gaps from the past.
+- `scaling` standardizes each channel, and `seasons` finds the seasonal periods.
+- `effects`, `outliers` and `adjustment` adjust the targets, if the recipe asks for that.
+- `windows` gathers the rows around each forecast origin, and `splits` holds some out.
 
-- A *column* is one of the frame's, and a *cell* is its entry in one row, as the user gave it.
-- A *channel* is one of the table's columns of numbers. A text column gives one per category.
-- A *value* is a number in the data's units, and a *level* is a standardized value.
-- A *label* is a target's value that was observed, not filled in.
-- A *step* is the clock's distance between two rows. A *gap* is a run of steps with no label.
-- A *stretch* is a run of one series' rows with no gap of more than `max_gap` steps.
-- An *origin* is the row that a forecast is made from: the last whose target it may read.
-- A *window* is the newest rows of all channels that a forecast reads, `window` of them up to its
-  origin. Its *history* goes further back, `lookback` steps, in the targets and known channels.
-- A *season* is a number of steps after which a series tends to repeat. A *cycle* is one turn of it.
+`future` makes the windows for `predict`. A channel is one numeric input: a numeric column gives
+one, and a text column one for each category. Drivers are past covariates, and known columns are
+future covariates. A label is a target's value that was observed and not filled in.
 """

@@ -1,4 +1,4 @@
-"""Windows whose targets are free of leading zeros, multiplicative effects and outliers."""
+"""Adjusting the targets for leading zeros, multiplicative effects, outliers and level shifts."""
 
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, fields, replace
@@ -6,117 +6,112 @@ from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
-import pandas as pd
 
-from keras_darnn.data.effects import LEAST_FACTOR, Effects, date_numbers, divisor
-from keras_darnn.data.geometry import Geometry
-from keras_darnn.data.history import Kind
+from keras_darnn.data.effects import MIN_FACTOR, Effects, divisor
 from keras_darnn.data.notes import Notes
 from keras_darnn.data.outliers import Outliers, find_outliers
-from keras_darnn.data.table import Table
-from keras_darnn.data.timeline import Timeline
-from keras_darnn.data.windows import Windows
+from keras_darnn.data.table import Table, date_numbers
+from keras_darnn.data.windows import Kind, Timeline, Windows, WindowSpec
 
-# A target with more episodes than the first number, plus the second for each series, keeps them as
-# labels. They are then part of its distribution, which the quantiles must cover.
+# Outliers are left out of the labels only if a target has at most `_RARE_EPISODES +
+# _RARE_PER_SERIES * n_series` episodes. More frequent ones are part of its distribution, which the
+# quantiles must cover.
 _RARE_EPISODES, _RARE_PER_SERIES = 10, 1.5
 _NOTED_ZEROS = 10  # Fewer leading zeros are left out without a warning.
 
 
 @dataclass(frozen=True)
 class Adjustment:
-    """What is made of a table's targets, in the data's units. Arrays are `(rows, targets)`."""
+    """A table's adjusted targets, on their original scale. Arrays are `(rows, targets)`."""
 
     outliers: Sequence[Outliers]  # one for each target
-    is_label: np.ndarray  # whether `observed` is to be learned from
+    is_label: np.ndarray  # whether the row serves as a training label
     is_outlier: np.ndarray
-    # A forecast is learned from only if its origin and its label have the same number here. Each
-    # level shift starts a new one, and origins within rare episodes have -1.
+    # A window and a label form a training sample only if their regimes are equal. Each level shift
+    # starts a new regime, and origins inside a rare episode have -1.
     origin_regime: np.ndarray
     label_regime: np.ndarray
 
     @classmethod
-    def find(cls, table: Table, geometry: Geometry, effects: Effects) -> Self:
-        known, labels = table.values[:, geometry.first_known :], without_leading_zeros(table)
+    def find(cls, table: Table, spec: WindowSpec, effects: Effects) -> Self:
+        known, labels = table.values[:, spec.first_known :], table.labels_since_launch
         factors = effects.of_known(known) * np.ones_like(labels)
         if len(effects.dates):
             factors *= effects.of_dates(date_numbers(table))
-        is_to_fill = (factors < LEAST_FACTOR) & ~np.isnan(labels)
+        is_to_fill = (factors < MIN_FACTOR) & ~np.isnan(labels)
         adjusted, is_explained = labels / divisor(factors), effects.is_unusual(known)
         outliers = [
-            find_outliers(table, values, geometry.seasons, is_explained, to_fill)
+            find_outliers(table, values, spec.seasons, is_explained, to_fill)
             for values, to_fill in zip(adjusted.T, is_to_fill.T, strict=True)
         ]
         is_label = ~np.isnan(labels) & ~is_to_fill
-        is_outlier, is_unsettled, starts_regime = np.zeros((3, *labels.shape), bool)
+        is_outlier, is_in_episode, starts_regime = np.zeros((3, *labels.shape), bool)
         rare = _RARE_EPISODES + _RARE_PER_SERIES * len(table.series_names)
         for target, found in enumerate(outliers):
             for first, last in found.replaced:
                 is_outlier[first : last + 1, target] = True
             if len(found.replaced) + len(found.shifts) <= rare:
                 is_label[:, target] &= ~is_outlier[:, target]
-                is_unsettled[:, target] = is_outlier[:, target]
+                is_in_episode[:, target] = is_outlier[:, target]
                 for first, last in found.shifts:
-                    starts_regime[first, target] = is_unsettled[first:last, target] = True
+                    starts_regime[first, target] = is_in_episode[first:last, target] = True
         regime = np.cumsum(starts_regime, axis=0, dtype="float32")
-        return cls(outliers, is_label, is_outlier, np.where(is_unsettled, -1, regime), regime)
+        return cls(outliers, is_label, is_outlier, np.where(is_in_episode, -1, regime), regime)
 
     def stacked(self, name: str) -> np.ndarray:
         return np.column_stack([getattr(found, name) for found in self.outliers])
 
     def note(self, table: Table, targets: Sequence[Hashable], notes: Notes) -> None:
-        """Name the rows, the newest first."""
+        """Add the outliers, level shifts and leading zeros to `notes`, the newest first."""
 
         def place(row: int, last: int, target: Hashable) -> str:
-            ends = dict.fromkeys(_spelled(table.times[each]) for each in (row, last))
+            ends = dict.fromkeys(_as_text(table.times[each]) for each in (row, last))
             name = table.series_names[table.series[row]]
             series = "" if name is None else f" in series {name}"
             return " to ".join(ends) + series + (f" of {target}" if len(targets) > 1 else "")
 
         for target, found in zip(targets, self.outliers, strict=True):
             for first, last in reversed(found.replaced):
-                notes.add("discounted rows as outliers", place(first, last, target))
+                notes.add("used expected values in place of outliers", place(first, last, target))
             for row, _ in reversed(found.shifts):
-                notes.add("moved earlier rows to a new level that began", place(row, row, target))
-        is_dropped = np.isnan(without_leading_zeros(table)) & (table.labels == 0)
+                notes.add(
+                    "rescaled earlier rows for a level shift that began", place(row, row, target)
+                )
+        is_dropped = np.isnan(table.labels_since_launch) & (table.labels == 0)
         for target, count in zip(targets, is_dropped.sum(axis=0), strict=True):
             if count >= _NOTED_ZEROS:
                 notes.add("left out the zeros before a series' first other value", target, count)
 
 
-def without_leading_zeros(table: Table) -> np.ndarray:
-    """The labels, with NaN before each series' first value other than zero."""
-    has_begun = pd.DataFrame(np.abs(table.labels) > 0).groupby(table.series).cummax()
-    return np.where(has_begun, table.labels, np.nan)
-
-
-def _spelled(time: Any) -> str:
+def _as_text(time: Any) -> str:
     return str(time).removesuffix(" 00:00:00")
 
 
 class _Standardized:
-    """An `Adjustment` in the units of some windows."""
+    """An `Adjustment`, standardized with the scaling of `windows`."""
 
     def __init__(self, adjustment: Adjustment, windows: Windows) -> None:
-        table, targets = windows.table, slice(windows.geometry.targets)
-        mean, gain = (
-            x[table.series, targets] for x in (windows.scaling.mean, windows.scaling.gain)
+        table, targets = windows.table, slice(windows.spec.targets)
+        mean, inverse_std = (
+            x[table.series, targets] for x in (windows.scaling.mean, windows.scaling.inverse_std)
         )
-        self.observed, self.expected, settled = (
-            (adjustment.stacked(name) - mean) * gain for name in ("observed", "expected", "settled")
+        self.observed, self.expected, cleaned = (
+            (adjustment.stacked(name) - mean) * inverse_std
+            for name in ("observed", "expected", "cleaned")
         )
         self.gain = adjustment.stacked("gain")
-        self.offset = (adjustment.stacked("offset") + (self.gain - 1) * mean) * gain
+        self.offset = (adjustment.stacked("offset") + (self.gain - 1) * mean) * inverse_std
         self.has_shifts = bool((self.gain != 1).any() or self.offset.any())
-        self.n_open, self.discounts = adjustment.stacked("n_open"), adjustment.stacked("discounts")
+        self.n_open = adjustment.stacked("n_open")
+        self.uses_expected = adjustment.stacked("uses_expected")
         self.labels = np.where(adjustment.is_label, self.observed, np.nan)
         self.origin_regime, self.label_regime = adjustment.origin_regime, adjustment.label_regime
-        self.timeline: Timeline = windows.timeline.with_targets(settled)
+        self.timeline: Timeline = windows.timeline.with_targets(cleaned)
 
 
 @dataclass(frozen=True)
 class AdjustedWindows(Windows):
-    """Targets and labels are adjusted, as far as each origin can know. See `Outliers`."""
+    """Windows whose targets are adjusted using only the rows up to each origin. See `Outliers`."""
 
     adjusted: _Standardized
 
@@ -128,38 +123,37 @@ class AdjustedWindows(Windows):
         return Windows(**_fields_of(self))
 
     def inputs(self, ahead: int | None = None) -> np.ndarray:
-        inputs, geometry = super().inputs(ahead), self.geometry
-        targets = self.at("targets", np.arange(1 - geometry.window, 1)[None])
+        inputs, spec = super().inputs(ahead), self.spec
+        targets = self.at("targets", np.arange(1 - spec.window, 1)[None])
         # An unobserved row repeats the last observed one, or else the first in the window.
-        is_present, positions = ~np.isnan(targets), np.arange(geometry.window)[:, None]
+        is_present, positions = ~np.isnan(targets), np.arange(spec.window)[:, None]
         first = np.argmax(is_present, axis=1, keepdims=True)
         latest = np.maximum.accumulate(np.where(is_present, positions, first), axis=1)
         targets = np.take_along_axis(targets, latest, axis=1)
-        own = inputs[:, :, : geometry.targets]
-        np.copyto(own[:, : geometry.window], targets, where=~np.isnan(targets))
-        own[:, geometry.window :] = own[:, geometry.window - 1 : geometry.window]
+        own = inputs[:, :, : spec.targets]
+        np.copyto(own[:, : spec.window], targets, where=~np.isnan(targets))
+        own[:, spec.window :] = own[:, spec.window - 1 : spec.window]
         return inputs
 
     def at(self, kind: Kind, offsets: np.ndarray) -> np.ndarray:
         if kind not in ("targets", "changes"):
             return super().at(kind, offsets)
-        values = self._at_new_level(kind, self._settled.at(kind, offsets), 1)
+        values = self._at_new_level(kind, self._cleaned.at(kind, offsets), 1)
         windows, corrections, _ = self._corrections[kind]
         if len(windows):
-            values[windows] += self._by_age(corrections, windows, offsets)
+            values[windows] += self._at_lags(corrections, windows, offsets)
         return values
 
     def total(self, kind: Kind, ends: np.ndarray, spans: np.ndarray | int) -> tuple[Any, Any]:
         if kind not in ("targets", "changes"):
             return super().total(kind, ends, spans)
-        sums, counts = self._settled.total(kind, ends, spans)
+        sums, counts = self._cleaned.total(kind, ends, spans)
         sums = self._at_new_level(kind, sums, counts)
-        windows, _, newer = self._corrections[kind]
+        windows, _, cumulative = self._corrections[kind]
         if len(windows):
             ends, starts = np.broadcast_arrays(ends, ends - spans)
-            sums[windows] += self._by_age(newer, windows, starts) - self._by_age(
-                newer, windows, ends
-            )
+            at_start, at_end = (self._at_lags(cumulative, windows, x) for x in (starts, ends))
+            sums[windows] += at_start - at_end
         return sums, counts
 
     def labels(self, steps: np.ndarray | None = None) -> np.ndarray:
@@ -169,7 +163,7 @@ class AdjustedWindows(Windows):
         return np.where(is_learned, self._labels(adjusted.labels, steps), np.nan)
 
     def next_changes(self) -> np.ndarray:
-        changes, targets = super().next_changes(), slice(self.geometry.targets)
+        changes, targets = super().next_changes(), slice(self.spec.targets)
         labels, regimes = self.adjusted.labels, self.adjusted.label_regime
         is_shift = regimes[self.origins + 1] != regimes[self.origins]
         own = np.nan_to_num(labels[self.origins + 1] - labels[self.origins])
@@ -177,13 +171,13 @@ class AdjustedWindows(Windows):
         return changes
 
     @cached_property
-    def _settled(self) -> Windows:
+    def _cleaned(self) -> Windows:
         return replace(self.as_observed(), timeline=self.adjusted.timeline)
 
     def _at_new_level(self, kind: Kind, sums: np.ndarray, counts: Any) -> np.ndarray:
         if not self.adjusted.has_shifts:
             return sums
-        shape = (len(self), *[1] * (sums.ndim - 2), self.geometry.targets)
+        shape = (len(self), *[1] * (sums.ndim - 2), self.spec.targets)
         gain, offset = (
             x[self.origins].reshape(shape) for x in (self.adjusted.gain, self.adjusted.offset)
         )
@@ -191,17 +185,26 @@ class AdjustedWindows(Windows):
 
     @cached_property
     def _corrections(self) -> dict[Kind, tuple[np.ndarray, np.ndarray, np.ndarray]]:
-        """The windows in open episodes, what to add to their rows by age, and its running total."""
+        """Return the windows in open episodes, their corrections by lag, and the running sums.
+
+        A correction is the value that the origin reads minus the cleaned value. See `Outliers`.
+        """
         adjusted = self.adjusted
         windows = np.flatnonzero(adjusted.n_open[self.origins].any(axis=1))
         lookback = self.lookback if isinstance(self.lookback, int) else self.lookback[windows]
-        own = self[windows].looking_back(lookback)
-        ages = np.arange(adjusted.n_open[own.origins].max(initial=0) + 2)[None]
-        settled = own._at_new_level("targets", own._settled.at("targets", -ages), 1)
-        rows, _ = own.rows_at(-ages, 0)
-        discounts, n_open = (x[own.origins, None] for x in (adjusted.discounts, adjusted.n_open))
-        newest = np.where(discounts, adjusted.expected[rows], adjusted.observed[rows])
-        read = np.where((ages[..., None] < n_open) & ~np.isnan(settled), newest, settled)
+        open_windows = self[windows].looking_back(lookback)
+        lags = np.arange(adjusted.n_open[open_windows.origins].max(initial=0) + 2)[None]
+        cleaned = open_windows._at_new_level(
+            "targets", open_windows._cleaned.at("targets", -lags), 1
+        )
+        rows, _ = open_windows.rows_at(-lags, 0)
+        uses_expected, n_open = (
+            x[open_windows.origins, None] for x in (adjusted.uses_expected, adjusted.n_open)
+        )
+        substitutes = np.where(uses_expected, adjusted.expected[rows], adjusted.observed[rows])
+        values_read = np.where(
+            (lags[..., None] < n_open) & ~np.isnan(cleaned), substitutes, cleaned
+        )
 
         def changes(x: np.ndarray) -> np.ndarray:
             return np.abs(np.diff(x, axis=1, append=np.nan))
@@ -211,14 +214,16 @@ class AdjustedWindows(Windows):
             return windows, correction, np.cumsum(correction, axis=1) - correction
 
         return {
-            "targets": with_total(read - settled),
-            "changes": with_total(changes(read) - changes(settled)),
+            "targets": with_total(values_read - cleaned),
+            "changes": with_total(changes(values_read) - changes(cleaned)),
         }
 
     @staticmethod
-    def _by_age(table: np.ndarray, windows: np.ndarray, offsets: np.ndarray) -> np.ndarray:
-        ages = np.clip(-(offsets if len(offsets) == 1 else offsets[windows]), 0, table.shape[1] - 1)
-        return np.asarray(table[np.arange(len(windows)).reshape(-1, *[1] * (ages.ndim - 1)), ages])
+    def _at_lags(by_lag: np.ndarray, windows: np.ndarray, offsets: np.ndarray) -> np.ndarray:
+        lags = np.clip(
+            -(offsets if len(offsets) == 1 else offsets[windows]), 0, by_lag.shape[1] - 1
+        )
+        return np.asarray(by_lag[np.arange(len(windows)).reshape(-1, *[1] * (lags.ndim - 1)), lags])
 
 
 def _fields_of(windows: Windows) -> dict[str, Any]:

@@ -1,10 +1,10 @@
-"""Effects that multiply a target: of known columns, and of dates that are special every year.
+"""Multiplicative effects of future covariates, and of dates that are special every year.
 
     target = adjusted target × factor
 
 As with the calendar effects of X-13ARIMA-SEATS, the history is divided by the factors, the adjusted
 target is forecast, and that forecast is multiplied by the factors of its steps. A target that is
-ever negative has none.
+ever negative has no factors.
 """
 
 from collections.abc import Sequence
@@ -14,25 +14,27 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from keras_darnn.data.grid import Grid
-from keras_darnn.data.table import Table
+from keras_darnn.data.table import Grid, Table, date_numbers
 
-# A row with a smaller factor, such as a closed day, says nothing of the adjusted target.
-LEAST_FACTOR = 0.05
-_CYCLES_AROUND = 4  # on each side of a row, whose median is its reference value
+# A row with a smaller factor, such as a closed day, is imputed and not divided.
+MIN_FACTOR = 0.05
+_CYCLES_AROUND = 4  # A row's expected value is the median of this many cycles on each side.
 _LONGEST_REFERENCE_DAYS = 7
-_MOST_COLUMNS, _SWEEPS, _NEWTON_STEPS = 8, 3, 10
-_CAP = 5  # on a value over its expected one, so that one outlier sets no effect
-_LEAST_Z = 4.5  # Many columns and dates are tried, so few may pass by chance.
-_LEAST_Z_EACH_YEAR = 2
-_LEAST_EFFECT = 0.05  # of a special date
-# A column gets a factor if its absolute error is at most so many times an additive effect's.
+_MAX_COLUMNS, _SWEEPS, _NEWTON_STEPS = 8, 3, 10
+_CAP = 5  # Values are capped at this multiple of the expected value, against outliers.
+_MIN_Z = 4.5  # The z-score for significance is high, because many columns and dates are tested.
+_MIN_Z_EACH_YEAR = 2
+_MIN_EFFECT = 0.05  # the smallest relative effect that makes a date special
+# A covariate gets a factor if its absolute error is at most this multiple of an additive effect's.
+# An event is a covariate that equals its median in half the rows or more.
 _EVENT_MARGIN, _OTHER_MARGIN = 1.05, 0.9
-_JUMP_MARGIN = 0.8  # It must also cut the jumps in the target, where the column changes, to this.
-_LEAST_CORRELATION = 0.5  # of a column that is no event
-_ZERO_ROWS, _ZERO_BY_CHANCE = 0.9, 0.001
-_SAME = 1e-4  # of a column's range: closer values are equal, whatever float32 did to them
-_USUAL_VALUES, _USUAL_CHANGES = 3, 4  # in standard deviations
+# The factor must also shrink the residual's jumps, where the covariate changes, to this fraction.
+_JUMP_MARGIN = 0.8
+_MIN_CORRELATION = 0.5  # for a covariate that is not an event
+_ZERO_ROWS, _ZERO_P_VALUE = 0.9, 0.001
+_TOLERANCE = 1e-4  # Values closer than this fraction of a covariate's range count as equal.
+# A covariate is unusual beyond this many standard deviations of its values or of its changes.
+_USUAL_VALUES, _USUAL_CHANGES = 3, 4
 
 
 @dataclass(frozen=True)
@@ -49,7 +51,7 @@ class Effects:
     def fit(
         cls, table: Table, labels: np.ndarray, first_known: int, seasons: Sequence[int], dated: bool
     ) -> Self:
-        """`labels` are the table's, with NaN in the rows not to learn from."""
+        """Estimate the effects. `labels` are the table's, with NaN in the rows to leave out."""
         known, n_targets = table.values[:, first_known:], labels.shape[1]
         seen = pd.DataFrame(known[~np.isnan(labels).all(axis=1)])
         statistics = [seen.min(), seen.median(), seen.max(), seen.mean(), seen.std()]
@@ -69,7 +71,7 @@ class Effects:
             slopes[:, target] = _fit_slopes(deviations, y, reference)
             if dated:
                 y = y / np.exp(deviations @ slopes[:, target])
-                # An additive effect is learned later, and needs its rows as they are.
+                # Rows with a large additive effect must not make their date special.
                 so_far = cls(summary, slopes, zero_at, np.empty(0), np.empty(0))
                 y[so_far.is_unusual(known)] = np.nan
                 by_date[target] = _fit_dates(table, y, reference.of(y))
@@ -84,9 +86,9 @@ class Effects:
         return cls(*(np.reshape(np.array(config[name], float), shape) for name, shape in fields))
 
     def of_known(self, known: Any, xp: Any = np) -> Any:
-        """The factors `(..., targets)` of known values `(..., known)`. NaN has no effect.
+        """Return the factors `(..., targets)` for future covariates `(..., known)`.
 
-        Values are clipped to those of training.
+        Values are clipped to their range in training, and NaN gives a factor of 1.
         """
         factors = 1.0
         for channel in np.flatnonzero(self._has_factor):
@@ -97,12 +99,14 @@ class Effects:
                 xp.exp((xp.clip(x, lowest, highest) - median) * self.slopes[channel]) * factors
             )
             zero_at = np.nan_to_num(self.zero_at[channel], nan=2 * highest - lowest + 1)
-            distance = xp.abs(xp.clip(x, lowest, highest) - zero_at) / (_SAME * (highest - lowest))
+            distance = xp.abs(xp.clip(x, lowest, highest) - zero_at) / (
+                _TOLERANCE * (highest - lowest)
+            )
             factors = xp.clip(distance - 1, 0.0, 1.0) * factors
         return factors
 
     def of_dates(self, dates: Any, xp: Any = np) -> Any:
-        """The factors `(..., targets)` of `dates (..., 1)`, each 100 × month + day."""
+        """Return the factors `(..., targets)` for `dates (..., 1)`, each 100 × month + day."""
         factors = 1.0
         for date, factor in zip(self.dates, self.date_factors, strict=True):
             factors = (1 - xp.clip(xp.abs(dates - float(date)), 0.0, 1.0)) * (factor - 1) + factors
@@ -123,25 +127,21 @@ class Effects:
 
 
 def divisor(factors: Any, xp: Any = np) -> Any:
-    """The factors, with 1 in place of those below `LEAST_FACTOR`."""
+    """Return the factors, with 1 in place of those below `MIN_FACTOR`."""
     if isinstance(factors, float):
         return factors
-    return xp.where(factors < LEAST_FACTOR, xp.ones_like(factors), factors)
-
-
-def date_numbers(table: Table) -> np.ndarray:
-    """`(rows, 1)`: 100 × month + day, on the wall clock."""
-    times = table.clock.on_wall(table.times)
-    return (100 * times.month + times.day).to_numpy("float64")[:, None]
+    return xp.where(factors < MIN_FACTOR, xp.ones_like(factors), factors)
 
 
 class _Reference:
-    """What each row would be without its effects: the median at its phase in nearby cycles."""
+    """Estimates each row without its effects, as the median of its phase in nearby cycles."""
 
     def __init__(self, table: Table, seasons: Sequence[int]) -> None:
         length = table.longest_series(np.ones(len(table.series), bool))
-        if isinstance(table.times, pd.DatetimeIndex) and table.clock.days <= 1:
-            seasons = [x for x in seasons if x * table.clock.days <= _LONGEST_REFERENCE_DAYS + 0.5]
+        if isinstance(table.times, pd.DatetimeIndex) and table.frequency.days <= 1:
+            seasons = [
+                x for x in seasons if x * table.frequency.days <= _LONGEST_REFERENCE_DAYS + 0.5
+            ]
         season = max((x for x in seasons if x * _CYCLES_AROUND <= length), default=1)
         cycles = np.arange(1, _CYCLES_AROUND + 1)
         self.lags = season * np.append(cycles, -cycles)
@@ -149,40 +149,40 @@ class _Reference:
         self.grid = Grid(table, self.lags.max())
 
     def of(self, y: np.ndarray) -> np.ndarray:
-        return self.grid.lagged_median(self.grid.spread(y), self.lags)[self.grid.cells]
+        return self.grid.lagged_median(self.grid.scatter(y), self.lags)[self.grid.cells]
 
 
 def _value_that_gives_zero(x: np.ndarray, y: np.ndarray) -> float:
-    """The lowest or highest `x`, if `y` is zero there more often than chance explains. Else NaN."""
+    """Return the lowest or highest `x` if `y` is zero there significantly often, or else NaN."""
     is_seen = ~np.isnan(x + y)
     x, is_zero = x[is_seen], y[is_seen] == 0
     for value in (x.min(), x.max()) if len(x) else ():
         there, elsewhere = is_zero[x == value], is_zero[x != value]
-        chance = ((elsewhere.sum() + 0.5) / (len(elsewhere) + 0.5)) ** there.sum()
-        if there.mean() >= _ZERO_ROWS and chance < _ZERO_BY_CHANCE:
+        p_value = ((elsewhere.sum() + 0.5) / (len(elsewhere) + 0.5)) ** there.sum()
+        if there.mean() >= _ZERO_ROWS and p_value < _ZERO_P_VALUE:
             return float(value)
     return np.nan
 
 
 def _fit_slopes(deviations: np.ndarray, y: np.ndarray, reference: _Reference) -> np.ndarray:
-    """Forward selection of the columns whose effects multiply. Additive ones get no slope."""
+    """Select multiplicative covariates by forward selection, and return their log-linear slopes."""
     slopes, is_seen = np.zeros(deviations.shape[1]), ~np.isnan(y)
     # An event, such as a promotion, is at its median in half the rows.
     is_event = np.mean(deviations[is_seen] == 0, axis=0) >= 0.5
-    untried, usual = np.ones(len(slopes), bool), reference.of(y)
-    for _ in range(min(len(slopes), _MOST_COLUMNS)):
-        rows = is_seen & (usual > LEAST_FACTOR)
-        correlations = _correlations(deviations[rows], np.minimum(y[rows] / usual[rows], _CAP))
-        # The series of a panel share their dates, and count as the square root of their number.
-        is_strong = correlations * np.sqrt(rows.sum() / np.sqrt(reference.n_series)) > _LEAST_Z
-        is_strong &= untried & (is_event | (correlations > _LEAST_CORRELATION))
+    untried, expected = np.ones(len(slopes), bool), reference.of(y)
+    for _ in range(min(len(slopes), _MAX_COLUMNS)):
+        rows = is_seen & (expected > MIN_FACTOR)
+        correlations = _correlations(deviations[rows], np.minimum(y[rows] / expected[rows], _CAP))
+        # The series of a panel are correlated, so `k` of them count as `√k`.
+        is_strong = correlations * np.sqrt(rows.sum() / np.sqrt(reference.n_series)) > _MIN_Z
+        is_strong &= untried & (is_event | (correlations > _MIN_CORRELATION))
         if not is_strong.any():
             break
         channel = np.argmax(correlations * is_strong)
         untried[channel], x = False, deviations[:, channel]
-        slope, effect, scaled, shifted = 0.0, 0.0, usual, usual
+        slope, effect, scaled, shifted = 0.0, 0.0, expected, expected
         for _ in range(_SWEEPS):
-            rows = is_seen & (scaled > LEAST_FACTOR) & ~np.isnan(shifted)
+            rows = is_seen & (scaled > MIN_FACTOR) & ~np.isnan(shifted)
             slope = poisson_slope(x[rows], y[rows], scaled[rows])
             effect = x[rows] @ (y - shifted)[rows] / (x[rows] @ x[rows] + 1e-12)
             scaled, shifted = reference.of(y / np.exp(slope * x)), reference.of(y - effect * x)
@@ -190,20 +190,22 @@ def _fit_slopes(deviations: np.ndarray, y: np.ndarray, reference: _Reference) ->
         of_factor, of_sum = (np.nansum(np.abs(y - fit)[x != 0]) for fit in fits)
         multiplies = of_factor <= of_sum * (_EVENT_MARGIN if is_event[channel] else _OTHER_MARGIN)
         # Dividing by an effect that sets in slowly, or that varies much, would add jumps.
-        jumps = [np.nansum(np.abs(np.diff(y - fit))[np.diff(x) != 0]) for fit in (fits[0], usual)]
+        jumps = [
+            np.nansum(np.abs(np.diff(y - fit))[np.diff(x) != 0]) for fit in (fits[0], expected)
+        ]
         if multiplies and jumps[0] < _JUMP_MARGIN * jumps[1]:
-            slopes[channel], y, usual = slope, y / np.exp(slope * x), scaled
+            slopes[channel], y, expected = slope, y / np.exp(slope * x), scaled
     return slopes
 
 
 def _correlations(x: np.ndarray, y: np.ndarray) -> np.ndarray:
-    """The absolute correlation of each column with `y`, and zero for a constant one."""
+    """Return each column's absolute correlation with `y`, or zero for a constant column."""
     x, y = (each - each.sum(axis=0) / max(len(y), 1) for each in (x, y))
     return np.asarray(np.abs(y @ x) / (np.linalg.norm(x, axis=0) * np.linalg.norm(y) + 1e-9))
 
 
 def poisson_slope(x: np.ndarray, y: np.ndarray, expected: np.ndarray) -> float:
-    """`b` in the Poisson regression `E[y] = expected × exp(a + b × x)`, by Newton's method."""
+    """Return `b` of the Poisson regression `E[y] = expected × exp(a + b × x)`, by Newton steps."""
     size = np.abs(x).max(initial=1e-12)
     terms, coefficients = np.c_[np.ones(len(x)), x / size], np.zeros(2)
     for _ in range(_NEWTON_STEPS):
@@ -214,20 +216,22 @@ def poisson_slope(x: np.ndarray, y: np.ndarray, expected: np.ndarray) -> float:
     return float(coefficients[1] / size)
 
 
-def _fit_dates(table: Table, y: np.ndarray, usual: np.ndarray) -> pd.Series:
-    """By date, the median ratio to `usual` of those that were high, or low, in every year."""
-    years = table.clock.on_wall(table.times).year
-    rows = pd.DataFrame({"y": y, "usual": usual, "year": years, "date": date_numbers(table)[:, 0]})
+def _fit_dates(table: Table, y: np.ndarray, expected: np.ndarray) -> pd.Series:
+    """Return the factor of each date whose `y / expected` was high, or low, in every year."""
+    years = table.frequency.to_local(table.times).year
+    rows = pd.DataFrame(
+        {"y": y, "usual": expected, "year": years, "date": date_numbers(table)[:, 0]}
+    )
     days = rows.dropna().groupby(["date", "year"]).sum()
-    ratios = (days["y"] / days["usual"])[days["usual"] > LEAST_FACTOR * days["usual"].mean()]
+    ratios = (days["y"] / days["usual"])[days["usual"] > MIN_FACTOR * days["usual"].mean()]
     deviations = ratios - ratios.median()
-    # The upper decile, unlike the median, also measures the noise of counts that are mostly equal.
+    # The median absolute deviation would be zero for counts that are mostly equal.
     std = deviations.abs().quantile(0.9) / 1.645 + 1e-9
     by_date = deviations.groupby("date")
     median, count = by_date.median(), by_date.count()
     smallest = by_date.min().where(median > 0, -by_date.max())
-    is_special = (count > 1) & (smallest > _LEAST_Z_EACH_YEAR * std) & (smallest > _LEAST_EFFECT)
-    is_special &= median.abs() * np.sqrt(count) > _LEAST_Z * std
-    # Of two years, the median would keep half of an outlier.
+    is_special = (count > 1) & (smallest > _MIN_Z_EACH_YEAR * std) & (smallest > _MIN_EFFECT)
+    is_special &= median.abs() * np.sqrt(count) > _MIN_Z * std
+    # The median of two years would keep half of an outlier, so the smaller effect is used.
     factors = ratios.median() + median.where(count > 2, smallest * np.sign(median))
     return factors[is_special].clip(lower=0)

@@ -1,16 +1,12 @@
-"""Telling the user, once, what was filled in or left out."""
+"""Collecting what was filled in or left out of a frame, for a single warning."""
 
-import inspect
-import warnings
 from collections.abc import Hashable
 
-
-class DataWarning(UserWarning):
-    """Part of a frame or file was filled in or left out, or needs a second look."""
+from keras_darnn._validation import shorten, warn
 
 
 class Notes:
-    """Collects remarks about a frame, and gives those not yet given as one warning."""
+    """Collects remarks about a frame. Each is issued once, in the next call of `warn`."""
 
     def __init__(self) -> None:
         self._noted: set[tuple[str, Hashable]] = set()
@@ -31,13 +27,13 @@ class Notes:
             details.append(" ".join(detail))
 
     def explain(self, action: str, reason: str) -> None:
-        """Warn at once of an action that takes sentences of its own. A repeat is ignored."""
+        """Warn at once of an action, with its reason. A repeat is ignored."""
         if (action, None) not in self._noted:
             self._noted.add((action, None))
             warn(f"Forecaster {action}. {reason}")
 
-    def tell(self) -> None:
-        """Warn of all that was noted since the last call."""
+    def warn(self) -> None:
+        """Issue one warning with all remarks added since the last call."""
         remarks = [
             f"{action} ({shorten(details)})" if details else action
             for action, details in self._pending.items()
@@ -45,19 +41,3 @@ class Notes:
         self._pending = {}
         if remarks:
             warn(f"Forecaster {'; '.join(remarks)}.")
-
-
-def warn(message: str) -> None:
-    """Point at the user's line, however deep in this package the call comes from."""
-    frame, level = inspect.currentframe(), 1
-    while frame and frame.f_globals.get("__name__", "").startswith("keras_darnn."):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, DataWarning, stacklevel=level)
-
-
-def shorten(items: list[str], most: int = 8) -> str:
-    """List the first `most` items, and say how many more there are."""
-    listed = ", ".join(items[:most])
-    if len(items) <= most:
-        return listed
-    return f"{listed} and {len(items) - most} more, up to {items[-1]}"

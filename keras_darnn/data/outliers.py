@@ -1,9 +1,10 @@
-"""Finding outliers and level shifts in one target, from each row's past alone.
+"""Detecting outliers and level shifts in one target, using only each row's past.
 
-An *episode* starts at a row, or three in a row, far from what running medians expect. If the
-series comes back, the episode's rows are outliers and are replaced by the expected values. If it
-stays at a new level, the rows before it are moved to that level. Until either is clear the episode
-is *open*, so what a forecast reads of a row depends on its origin, and never on later rows.
+A row, or three in a row, with a large residual from seasonal running medians starts an episode. If
+the series returns to its level, the episode's rows are outliers and are replaced by their expected
+values. If it stays at a new level, the earlier rows are rescaled to that level. Until one of the
+two is established the episode is open. So the value that a forecast reads for a row depends on the
+forecast's origin, and never on later rows.
 """
 
 from collections import defaultdict
@@ -14,55 +15,58 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from keras_darnn.data.grid import Grid, nan_median
-from keras_darnn.data.table import Table
+from keras_darnn.data.table import Grid, Table, nan_median
 
-# A row's expected value is the median of so many rows before it, plus the median of how far the
-# same phase lay above that in so many cycles.
+# A row's expected value is the median of the `_LEVEL_ROWS` before it, plus the median seasonal
+# difference at its phase in the last `_CYCLES`.
 _LEVEL_ROWS, _CYCLES = 7, 5
-# The residuals' scale is their upper decile over three cycles, within these bounds on the rows.
-_LEAST_SCALE_ROWS, _MOST_SCALE_ROWS, _LEAST_RESIDUALS = 90, 500, 10
-_MOST_MEDIANS = 10  # It is at most so many medians, or a few outliers could set it themselves.
-_RECENT_ROWS = 14  # It is at least twice the median of these, for noise that has just grown.
-_SCALE_WITHOUT_NOISE = 0.05  # of the expected value
+# The scale of the residuals is their upper decile over three cycles, within these bounds on the
+# number of rows.
+_MIN_SCALE_ROWS, _MAX_SCALE_ROWS, _MIN_RESIDUALS = 90, 500, 10
+# The scale is at most this multiple of their median, so that outliers cannot set it.
+_MAX_MEDIANS = 10
+_RECENT_ROWS = 14  # It is at least twice the median of this many rows, in case the noise has grown.
+_SCALE_WITHOUT_NOISE = 0.05  # If all residuals are zero, it is this fraction of the expected value.
 
-# In scales, of which one is 1.6 standard deviations: how far one row, or three, must deviate.
+# The thresholds for one residual and for three in a row. One scale is 1.6 standard deviations.
 _ONE_ROW, _THREE_ROWS = 4.0, 1.75
-_CONFIRMED = {1: 2.7, 3: 1.2}  # the same, once earlier outliers are replaced
-_RECURRING = 0.4  # With this fraction of a residual in earlier cycles, it is seasonal.
+_CONFIRMED = {1: 2.7, 3: 1.2}  # the same thresholds, after earlier outliers are replaced
+_RECURRING = 0.4  # A residual is seasonal if earlier cycles had this fraction of it.
 _RETURNED = 0.3  # An episode ends at a row with less than this fraction of its mean deviation.
-_LONGEST_CYCLES, _LONGEST_DAYS, _LONGEST_ROWS = 6, 600, (6, 100)  # or else at the least of these
+# An episode that outlasts the shortest of these limits is no longer expected to end.
+_LONGEST_CYCLES, _LONGEST_DAYS, _LONGEST_ROWS = 6, 600, (6, 100)
 
-_SHORT = 2  # An episode of up to so many rows counts as outliers, even while it is open.
-# A longer one must exceed so many standard deviations of the level's changes over so many cycles,
-# and so many times the third largest of the ordinary residuals.
+_SHORT = 2  # An episode of up to this many rows counts as outliers, even while it is open.
+# A longer one must exceed `_LEVEL_CHANGES` standard deviations of the level's changes over
+# `_LEVEL_CYCLES`, and `_EXTREME_RESIDUALS` times the third largest ordinary residual.
 _LEVEL_CHANGES, _LEVEL_CYCLES, _EXTREME_RESIDUALS = 6, 20, 2
 _PLATEAU = 0.35  # The deviations of a level shift vary by less than this fraction of their mean.
-_SHIFT_ROWS, _SHIFT_DAYS = 3, 4  # confirm a shift. Of steps shorter than a day, it takes a day.
-_FEW_EPISODES = 4  # After so many in a series, it takes twice as long.
-_LEAST_RATIO = 0.05  # A drop to less cannot be undone by dividing.
+# It takes this long to confirm a level shift, or one day if steps are shorter than a day.
+_SHIFT_ROWS, _SHIFT_DAYS = 3, 4
+_FEW_EPISODES = 4  # After this many episodes in a series, it takes twice as long.
+_MIN_RATIO = 0.05  # After a drop to a smaller fraction of the level, earlier rows are not rescaled.
 
 
 class Episode(NamedTuple):
-    first: int  # a row of the table, as is the next
+    first: int  # Both are rows of the table.
     last: int
 
 
 @dataclass
 class Outliers:
-    """At origin `o`, a forecast reads row `t` as `settled[t] * gain[o] + offset[o]`.
+    """At origin `o`, a forecast reads row `t` as `cleaned[t] * gain[o] + offset[o]`.
 
-    The last `n_open[o]` steps are the exception. They are read from `expected` if `discounts[o]`,
-    and otherwise from `observed`. Each array has one entry for each row.
+    The last `n_open[o]` steps are the exception. They are read from `expected` if
+    `uses_expected[o]`, and otherwise from `observed`. Each array has one entry for each row.
     """
 
     observed: np.ndarray
     expected: np.ndarray
-    settled: np.ndarray
+    cleaned: np.ndarray
     gain: np.ndarray
     offset: np.ndarray
     n_open: np.ndarray
-    discounts: np.ndarray
+    uses_expected: np.ndarray
     replaced: list[Episode] = field(default_factory=list)
     shifts: list[Episode] = field(default_factory=list)  # each up to the row that confirmed it
 
@@ -74,14 +78,14 @@ def find_outliers(
     is_explained: np.ndarray,
     is_to_fill: np.ndarray,
 ) -> Outliers:
-    """`values` has one for each row, or NaN.
+    """Detect the outliers and level shifts in `values`, which has a number or NaN for each row.
 
-    Rows that are `is_explained` neither start nor end an episode. Those that are `is_to_fill`
-    get their expected value.
+    Rows where `is_explained` is true neither start nor end an episode. Rows where `is_to_fill` is
+    true get their expected value.
     """
     screening = _Screening(table, np.where(is_to_fill, np.nan, values), seasons, is_explained)
     grid = screening.grid
-    observed = np.where(grid.spread(is_to_fill, False), screening.expected, screening.y)
+    observed = np.where(grid.scatter(is_to_fill, False), screening.expected, screening.y)
     found = _Episodes(screening, observed).follow_all()
 
     def in_rows(episodes: list[Episode]) -> list[Episode]:
@@ -92,38 +96,42 @@ def find_outliers(
 
 
 class _Screening:
-    """The residuals of all rows from running medians, and their scale. Arrays lie on `grid`."""
+    """All rows' residuals from seasonal running medians, and their scale, as arrays on `grid`."""
 
     def __init__(
         self, table: Table, values: np.ndarray, seasons: Sequence[int], is_explained: np.ndarray
     ) -> None:
         self.seasons, self.season = seasons, min(seasons, default=0)
         self.longest, self.shift_rows = _episode_lengths(table, self.season)
-        self.scale_rows = int(np.clip(3 * self.season, _LEAST_SCALE_ROWS, _MOST_SCALE_ROWS))
+        self.scale_rows = int(np.clip(3 * self.season, _MIN_SCALE_ROWS, _MAX_SCALE_ROWS))
         reach = max(_CYCLES * self.season, self.scale_rows, self.longest) + _LEVEL_ROWS
         self.grid = grid = Grid(table, reach)
-        self.series = grid.spread(table.series, -1)
+        self.series = grid.scatter(table.series, -1)
         self.series_starts = grid.cells[np.flatnonzero(np.diff(table.series, prepend=-1))]
         self.series_ends = grid.cells[np.flatnonzero(np.diff(table.series, append=-1))] + 1
         self.age = np.arange(grid.size) - self.series_starts[self.series]
 
-        self.y = y = grid.spread(values)
-        self.is_ignored = np.isnan(y) | grid.spread(is_explained, True)
+        self.y = y = grid.scatter(values)
+        self.is_ignored = np.isnan(y) | grid.scatter(is_explained, True)
         self.level = grid.lagged_median(y, np.arange(1, _LEVEL_ROWS + 1))
         profile = np.zeros_like(y)
         if self.season:
             profile = grid.lagged_median(y - self.level, self.season * np.arange(1, _CYCLES + 1))
         self.expected = self.level + np.nan_to_num(profile)
         self.residuals = y - self.expected
-        # A first cycle's residuals hold the season too. They give the scale until there are others.
+        # Residuals in the first cycle include the season, and set the scale only at the start.
         self.seasonal_residuals = np.where(np.isnan(profile), np.nan, self.residuals)
         scale = self._scale(self.seasonal_residuals)
-        is_early = self.age < self.season + 2 * _LEAST_RESIDUALS
+        is_early = self.age < self.season + 2 * _MIN_RESIDUALS
         early_scale = self._scale(np.where(is_early, self.residuals, np.nan))
         self.scale = np.where(np.isnan(scale), early_scale, scale)
 
     def candidates(self) -> list[tuple[int, int]]:
-        """In order, the cell at which each shows, and its rows: 1, 3, or 0 for a first cycle's."""
+        """Return `(cell, n_rows)` for each possible episode, in order.
+
+        `cell` is where `n_rows` extreme residuals, 1 or 3, end. With 0, the outlier lies in the
+        first cycle, one season before `cell`.
+        """
         with np.errstate(invalid="ignore", divide="ignore"):
             scores = np.nan_to_num(self.seasonal_residuals / self.scale, posinf=0, neginf=0)
             differs_from_level = (self.y - self.level) / self.residuals > _RETURNED
@@ -143,7 +151,7 @@ class _Screening:
         return sorted((int(cell), n_rows) for n_rows, each in cells.items() for cell in each)
 
     def recurs(self, cell: int) -> bool:
-        """Whether the last cycle had this residual too: of the shortest season, the last two."""
+        """Whether the last cycle had a similar residual. The shortest season needs two."""
         for season in self.seasons:
             slack = 2 if season > 31 else 0  # A year of weeks or days may be two steps off.
             lags = [season, 2 * season] if season == self.season else [season]
@@ -154,42 +162,42 @@ class _Screening:
         return False
 
     def _scale(self, residuals: np.ndarray) -> np.ndarray:
-        """Of the residuals before each cell. Exact fits, such as a night's zeros, are left out."""
+        """Return the scale of the residuals before each cell, leaving out those that are zero."""
         sizes, expected = pd.Series(np.abs(residuals)).shift(1), pd.Series(np.abs(self.expected))
-        has_enough = sizes.rolling(self.scale_rows).count() >= _LEAST_RESIDUALS
+        has_enough = sizes.rolling(self.scale_rows).count() >= _MIN_RESIDUALS
         inexact = sizes.where(sizes > 1e-9 * expected.shift(1))
-        rolling = inexact.rolling(self.scale_rows, _LEAST_RESIDUALS)
-        usual = rolling.quantile(0.9).clip(upper=_MOST_MEDIANS * rolling.median())
+        rolling = inexact.rolling(self.scale_rows, _MIN_RESIDUALS)
+        usual = rolling.quantile(0.9).clip(upper=_MAX_MEDIANS * rolling.median())
         usual = usual.fillna(_SCALE_WITHOUT_NOISE * expected)
         recent = 2 * sizes.rolling(_RECENT_ROWS, 1).median()
         return np.where(has_enough, np.fmax(usual, recent), np.nan)
 
 
 def _episode_lengths(table: Table, season: int) -> tuple[int, int]:
-    """The steps after which an episode is no longer expected to end, and those to show a shift."""
+    """Return the longest length of an episode, and the length that confirms a shift, in steps."""
     longest, to_confirm = float(_LONGEST_CYCLES * max(season, 5)), 0.0
     if isinstance(table.times, pd.DatetimeIndex):
-        days = table.clock.days
+        days = table.frequency.days
         longest = min(longest, _LONGEST_DAYS / days)
         to_confirm = max(1 / days, _SHIFT_DAYS * (days < 2))
     longest = np.clip(longest, *_LONGEST_ROWS)
     return int(longest), int(np.clip(to_confirm, _SHIFT_ROWS, longest // 2))
 
 
-class _Course(NamedTuple):
-    """An episode so far, at each of its rows."""
+class _EpisodeStatistics(NamedTuple):
+    """Running statistics of an episode, with one entry for each of its rows."""
 
     expected: np.ndarray
-    is_counted: np.ndarray  # whether the row can show that the episode goes on, or is over
-    deviations: np.ndarray  # from `expected`, positive on the side of the first
-    size: np.ndarray  # their mean
-    is_plateau: np.ndarray  # whether one shift fits the rows
-    ratio: np.ndarray  # That shift multiplies by this, and adds the next.
+    is_counted: np.ndarray  # whether the row counts as evidence on the episode
+    deviations: np.ndarray  # from `expected`, with the sign of the first taken as positive
+    size: np.ndarray  # the running mean of the deviations
+    is_plateau: np.ndarray  # whether one level shift fits the rows so far
+    ratio: np.ndarray  # That shift maps `y` to `y * ratio + step`.
     step: np.ndarray
 
 
 class _Episodes:
-    """Follows the candidates in turn, and records what becomes of them in `found`."""
+    """Examines each candidate in turn, and records outliers and level shifts in `found`."""
 
     def __init__(self, screening: _Screening, y: np.ndarray) -> None:
         self.screening = screening
@@ -211,7 +219,7 @@ class _Episodes:
         """Replace the row one season before `cell`, for the origins from `cell` on."""
         found, earlier = self.found, cell - self.screening.season
         if self.free_from <= earlier:
-            found.settled[earlier] += self.screening.residuals[cell] / found.gain[cell]
+            found.cleaned[earlier] += self.screening.residuals[cell] / found.gain[cell]
             found.replaced.append(Episode(earlier, earlier))
             self._keep_open(earlier, cell - earlier)
 
@@ -220,31 +228,30 @@ class _Episodes:
         np.maximum(origins, np.arange(1, length + 1), out=origins)
 
     def _follow(self, start: int, n_rows: int) -> None:
-        """Record the episode that starts here, if it is one once earlier outliers are replaced."""
+        """Record the episode from `start`, if it stays extreme with earlier outliers replaced."""
         screening, found = self.screening, self.found
         if start < self.free_from or screening.recurs(start):
             return
         series, scale = screening.series[start], screening.scale[start]
         cells = np.arange(start, min(start + screening.longest, screening.series_ends[series]))
-        course, n = self._course(cells, n_rows), np.arange(1, len(cells) + 1)
-        if not (course.deviations[:n_rows] > _CONFIRMED[n_rows] * scale).all():
+        statistics, n = self._statistics(cells, n_rows), np.arange(1, len(cells) + 1)
+        if not (statistics.deviations[:n_rows] > _CONFIRMED[n_rows] * scale).all():
             return
-        returns = course.deviations[1:] < _RETURNED * course.size[:-1]
-        returns &= course.is_counted[1:] & (n[1:] > n_rows)
+        returns = statistics.deviations[1:] < _RETURNED * statistics.size[:-1]
+        returns &= statistics.is_counted[1:] & (n[1:] > n_rows)
         length = int(np.argmax(returns)) + 1 if returns.any() else len(cells)
 
         # What each origin in the episode reads.
-        is_large = course.size > self._least_size(start)
-        discounts, is_shift = self._verdicts(course, is_large, self.lengths[series])
+        is_large = statistics.size > self._min_deviation(start)
+        uses_expected, is_shift = self._classify(statistics, is_large, self.lengths[series])
         gain, offset, rows = found.gain[start], found.offset[start], cells[:length]
-        ratio, step = np.where(is_shift, course.ratio, 1), np.where(is_shift, course.step, 0)
-        found.gain[rows], found.offset[rows] = (
-            gain * ratio[:length],
-            (offset * ratio + step)[:length],
-        )
-        found.discounts[rows] = (discounts & (n >= n_rows))[:length]
+        ratio = np.where(is_shift, statistics.ratio, 1)
+        step = np.where(is_shift, statistics.step, 0)
+        found.gain[rows] = gain * ratio[:length]
+        found.offset[rows] = (offset * ratio + step)[:length]
+        found.uses_expected[rows] = (uses_expected & (n >= n_rows))[:length]
         found.expected[rows] = np.where(
-            np.isnan(found.observed[rows]), np.nan, course.expected[:length]
+            np.isnan(found.observed[rows]), np.nan, statistics.expected[:length]
         )
         self._keep_open(start, length)
         self.lengths[series].append(length)
@@ -256,25 +263,25 @@ class _Episodes:
         last = np.flatnonzero(~np.isnan(found.observed[rows]))[-1]
         if returns.any():
             if length <= _SHORT or is_large[length - 1]:
-                # A long episode's replacement leads up to the row that ended it.
+                # A long episode's replacement gets a ramp that meets the row which ended it.
                 gap = np.clip(
-                    found.observed[cells[length]] - course.expected[length], -scale, scale
+                    found.observed[cells[length]] - statistics.expected[length], -scale, scale
                 )
                 ramp = gap * n[:length] / (length + 1) if length > _SHORT else 0
-                found.settled[rows] = (found.expected[rows] + ramp - offset) / gain
+                found.cleaned[rows] = (found.expected[rows] + ramp - offset) / gain
                 found.replaced.append(Episode(start, start + last))
-        elif discounts[last]:
+        elif uses_expected[last]:
             found.replaced.append(Episode(start, start + last))
         elif is_shift[last]:
             found.shifts.append(Episode(start, start + int(np.argmax(is_shift))))
-            if ratio[-1] > _LEAST_RATIO:
-                self._settle_shift(start, cells[-1], screening.series_ends[series])
+            if ratio[-1] > _MIN_RATIO:
+                self._apply_shift(start, cells[-1], screening.series_ends[series])
 
-    def _course(self, cells: np.ndarray, n_rows: int) -> _Course:
+    def _statistics(self, cells: np.ndarray, n_rows: int) -> _EpisodeStatistics:
         screening, found, start = self.screening, self.found, cells[0]
         y, scale = found.observed[cells], screening.scale[start]
         expected = self._expected(start, len(cells)) * found.gain[start] + found.offset[start]
-        # A running median lags a trend, by about as much as it has just done.
+        # A running median lags behind a trend, so its recent median residual is added.
         lag = np.nan_to_num(nan_median(screening.residuals[None, start - 3 : start]))
         expected += np.clip(lag, -scale, scale)
         change = y - expected
@@ -295,54 +302,56 @@ class _Episodes:
         slope = mean_so_far(x * change) / mean_so_far(x * x)
         variance = mean_so_far(change**2) - slope * mean_so_far(x * change)
         shift = 1 + slope * multiplies, slope * (not multiplies)
-        return _Course(
+        return _EpisodeStatistics(
             expected, is_counted, deviations, size, variance < (_PLATEAU * size) ** 2, *shift
         )
 
-    def _verdicts(
-        self, course: _Course, is_large: np.ndarray, lengths: list[int]
+    def _classify(
+        self, statistics: _EpisodeStatistics, is_large: np.ndarray, lengths: list[int]
     ) -> tuple[np.ndarray, np.ndarray]:
-        """At each row, whether the episode so far counts as outliers, and whether as a shift.
+        """Return, for each row, whether the episode so far counts as outliers, and as a shift.
 
-        The `lengths` of the series' earlier episodes say how likely it is to last.
+        The `lengths` of the series' earlier episodes indicate how likely this one is to last.
         """
         n = np.arange(1, len(is_large) + 1)
         n_longer = (np.array(lengths)[:, None] > n).sum(axis=0)
-        discounts = (np.cumsum(course.is_counted) <= _SHORT) & (2 * n_longer <= len(lengths))
-        is_shift = is_large & course.is_plateau & ~discounts
+        uses_expected = (np.cumsum(statistics.is_counted) <= _SHORT) & (
+            2 * n_longer <= len(lengths)
+        )
+        is_shift = is_large & statistics.is_plateau & ~uses_expected
         is_shift &= n >= self.screening.shift_rows * (1 if len(lengths) < _FEW_EPISODES else 2)
         is_shift &= 2 * lengths.count(self.screening.longest) >= n_longer
-        return discounts, is_shift
+        return uses_expected, is_shift
 
-    def _least_size(self, start: int) -> float:
-        """The mean deviation below which a long episode is the series' ordinary variation.
+    def _min_deviation(self, start: int) -> float:
+        """Return the mean deviation below which a long episode counts as ordinary variation.
 
-        A level may wander, and a season may vary from cycle to cycle, as an epidemic's does.
+        It allows for a level that drifts, and for a season whose size varies between cycles.
         """
         screening, width = self.screening, self.screening.season or 3
         if screening.age[start] < 2 * screening.season:
             return np.inf
         cycles = min(_LEVEL_CYCLES, screening.age[start] // width + 1)
-        rows = self.found.settled[start - cycles * width : start].reshape(-1, width)
+        rows = self.found.cleaned[start - cycles * width : start].reshape(-1, width)
         counts = np.count_nonzero(~np.isnan(rows), axis=1)
         changes = np.diff((np.nansum(rows, axis=1) / np.maximum(counts, 1))[counts > 0.8 * width])
-        wandering = self.found.gain[start] * changes.std() if len(changes) else 0.0
+        drift_std = self.found.gain[start] * changes.std() if len(changes) else 0.0
         extreme = np.sort(self.ordinary_residuals[start - screening.scale_rows : start])[-3]
-        return float(max(_LEVEL_CHANGES * wandering, _EXTREME_RESIDUALS * extreme))
+        return float(max(_LEVEL_CHANGES * drift_std, _EXTREME_RESIDUALS * extreme))
 
-    def _settle_shift(self, start: int, last: int, end: int) -> None:
-        """Keep the gain and offset of origin `last` until `end`."""
+    def _apply_shift(self, start: int, last: int, end: int) -> None:
+        """Apply the gain and offset of origin `last` to all origins up to `end`."""
         found = self.found
         gain, offset = found.gain[last], found.offset[last]
         found.gain[last:end], found.offset[last:end] = gain, offset
-        found.settled[start:end] = (found.observed[start:end] - offset) / gain
+        found.cleaned[start:end] = (found.observed[start:end] - offset) / gain
 
     def _expected(self, start: int, length: int) -> np.ndarray:
-        """As in the screening, but from the settled rows before `start` alone."""
-        season, settled = self.screening.season, self.found.settled
+        """Return the expected values of `length` rows, from the cleaned rows before `start`."""
+        season, cleaned = self.screening.season, self.found.cleaned
         starts = start - season * np.arange(_CYCLES + 1)
-        levels = nan_median(settled[starts[:, None] - np.arange(1, _LEVEL_ROWS + 1)])
+        levels = nan_median(cleaned[starts[:, None] - np.arange(1, _LEVEL_ROWS + 1)])
         if not season:
             return np.full(length, levels[0])
-        rows = settled[(np.arange(length) % season)[:, None] + starts[1:]]
+        rows = cleaned[(np.arange(length) % season)[:, None] + starts[1:]]
         return np.asarray(levels[0] + np.nan_to_num(nan_median(rows - levels[1:])))

@@ -1,75 +1,82 @@
-"""Standardizing each channel, in float64, by what the training rows show."""
+"""Standardizing each channel in float64, and the bounds that forecasts are clipped to."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
 
-from keras_darnn.data.names import find_labels
+from keras_darnn._columns import find_labels
 from keras_darnn.data.notes import Notes
 from keras_darnn.data.table import Table
 
-# Series whose spreads in a driver differ by more than this each get their own scale for it.
-_SPREAD_RATIO = 4
-# A mean so many standard deviations above zero marks an amount, whose moves grow with its size.
-_SPREADS_ABOVE_ZERO = 1.5
+# A driver is scaled per series if its standard deviations differ by more than this ratio.
+_MAX_STD_RATIO = 4
+# If a mean lies this many standard deviations above zero, the standard deviation is assumed to be
+# proportional to it.
+_MIN_MEAN_OVER_STD = 1.5
+
+# A target is often zero if this fraction of its labels, and at least two, are zero.
+_MIN_ZERO_FRACTION = 0.01
+_ROUNDING = 1e-6  # the error of a zero that was standardized and converted back
+
+Bounds = Sequence[float | None]  # the lowest and the highest value; `None` leaves that end open
 
 
 @dataclass(frozen=True)
 class Scaling:
-    """`level = (value - mean) * gain`, with one row of each per series.
+    """`standardized = (value - mean) * inverse_std`, with one row of each array per series.
 
-    Targets are scaled per series. Drivers share one scale where they can, so that a value that is
-    constant within a series still tells the series apart. A driver that never varied in training
-    has no gain: the model has learned nothing of it.
+    Targets are scaled per series. Drivers have one scale for all series where possible, so that a
+    static covariate still tells the series apart. A driver that was constant in training has an
+    `inverse_std` of zero, because the model has learned nothing about it.
     """
 
     series: Sequence[str]
     mean: np.ndarray  # (series, channels)
-    gain: np.ndarray  # (series, channels)
+    inverse_std: np.ndarray  # (series, channels)
     per_series: np.ndarray  # (channels,)
 
     @classmethod
     def fit(
-        cls, table: Table, is_seen: np.ndarray, is_training: np.ndarray, in_proportion: bool
+        cls, table: Table, is_fit_row: np.ndarray, is_training: np.ndarray, scale_with_mean: bool
     ) -> Self:
-        """Learn from the seen rows, but scale a target by its training rows if it has any.
+        """Estimate the scaling on the fit rows, or for a target on its training rows.
 
-        A mean that included a series' held-out labels would hint at where they lie. With
-        `in_proportion`, a target that never moved borrows a spread that suits its size.
+        A mean that included the held-out labels would leak their level. With `scale_with_mean`, a
+        constant target takes a standard deviation in proportion to its mean.
         """
-        series = table.series[is_seen]
+        series = table.series[is_fit_row]
         trained_series = np.unique(series)
         n_targets = table.labels.shape[1]
         channels = []
         for channel in range(table.values.shape[1]):
-            values = pd.Series(table.values[is_seen, channel])
+            values = pd.Series(table.values[is_fit_row, channel])
             if channel < n_targets:
-                in_training = values.where(is_training[is_seen])
+                in_training = values.where(is_training[is_fit_row])
                 values = in_training.where(
                     in_training.groupby(series).transform("count") > 0, values
                 )
             is_target = channel < n_targets
-            channels.append(_fit_channel(values, series, is_target, in_proportion and is_target))
+            channels.append(_fit_channel(values, series, is_target, scale_with_mean and is_target))
         return cls(
             series=[str(name) for name in table.series_names[trained_series]],
             mean=np.transpose([channel.mean for channel in channels]),
-            gain=np.transpose([channel.gain for channel in channels]),
+            inverse_std=np.transpose([channel.inverse_std for channel in channels]),
             per_series=np.array([channel.per_series for channel in channels]),
         )
 
-    def for_table(self, table: Table, notes: Notes, in_proportion: bool) -> Self:
-        """The scaling of `table`'s series, in its order.
+    def for_table(self, table: Table, notes: Notes, scale_with_mean: bool) -> Self:
+        """Return the scaling of `table`'s series, in the table's order.
 
-        A series unseen in training is centred on its first row, which precedes every forecast,
-        and borrows the gains of the training series whose first target has the nearest mean.
-        With `in_proportion`, those of its targets are adjusted to its size.
+        A series unseen in training is centred on its first row, which precedes every forecast. It
+        takes the standard deviations of the training series whose first target has the nearest
+        mean. With `scale_with_mean`, those of its targets are multiplied by the ratio of the means.
         """
         names = [str(name) for name in table.series_names]
         positions = find_labels(names, self.series)
-        mean, gain = self.mean[positions], self.gain[positions]
+        mean, inverse_std = self.mean[positions], self.inverse_std[positions]
         starts = np.searchsorted(table.series, np.arange(len(names) + 1))
         for unseen in np.flatnonzero(positions < 0):
             rows = slice(starts[unseen], starts[unseen + 1])
@@ -79,72 +86,104 @@ class Scaling:
             nearest = np.argmin(np.nan_to_num(distances))
             has_own_centre = self.per_series & ~np.isnan(centre)
             mean[unseen] = np.where(has_own_centre, centre, self.mean[nearest])
-            gain[unseen] = self.gain[nearest]
-            if in_proportion:
+            inverse_std[unseen] = self.inverse_std[nearest]
+            if scale_with_mean:
                 targets = slice(table.labels.shape[1])
-                sizes = _size_ratio(mean[unseen], self.mean[nearest], self.gain[nearest])
-                gain[unseen, targets] /= sizes[targets]
+                sizes = _size_ratio(mean[unseen], self.mean[nearest], self.inverse_std[nearest])
+                inverse_std[unseen, targets] /= sizes[targets]
             notes.add("scaled series unseen in training like the nearest one seen", names[unseen])
-        return type(self)(names, mean, gain, self.per_series)
+        return type(self)(names, mean, inverse_std, self.per_series)
 
     def standardize(self, table: Table) -> np.ndarray:
-        """Return the table's levels. A value with no past to be filled from gets the mean."""
-        levels = np.empty_like(table.values)
+        """Return the standardized values. A value that is still missing becomes zero."""
+        standardized = np.empty_like(table.values)
         starts = np.searchsorted(table.series, np.arange(len(self.series) + 1))
         for series in range(len(self.series)):
             rows = slice(starts[series], starts[series + 1])
             # In place, so that a large table is not copied again.
-            np.subtract(table.values[rows], self.mean[series], out=levels[rows])
-            levels[rows] *= self.gain[series]
-        levels[np.isnan(levels)] = 0
-        return levels
+            np.subtract(table.values[rows], self.mean[series], out=standardized[rows])
+            standardized[rows] *= self.inverse_std[series]
+        standardized[np.isnan(standardized)] = 0
+        return standardized
 
 
-def _spreads_by_size(means: np.ndarray, spreads: np.ndarray) -> np.ndarray:
-    """Fill the missing spreads from the series that lie nearest in level."""
-    is_known = ~np.isnan(spreads)
+def _stds_by_size(means: np.ndarray, stds: np.ndarray) -> np.ndarray:
+    """Interpolate the missing standard deviations from the series with the nearest means."""
+    is_known = ~np.isnan(stds)
     order = np.flatnonzero(is_known)[np.argsort(means[is_known])]
-    nearby = np.interp(means, means[order], spreads[order])
+    nearby = np.interp(means, means[order], stds[order])
     nearest_means = np.clip(means, means[order[0]], means[order[-1]])
-    return np.where(is_known, spreads, nearby * _size_ratio(means, nearest_means, 1 / nearby))
+    return np.where(is_known, stds, nearby * _size_ratio(means, nearest_means, 1 / nearby))
 
 
-def _size_ratio(own_mean: np.ndarray, mean: np.ndarray, gain: np.ndarray) -> np.ndarray:
-    """How many times larger a series is than another, and 1 where their means do not tell."""
-    is_amount = (own_mean > 0) & (mean * gain > _SPREADS_ABOVE_ZERO)
+def _size_ratio(own_mean: np.ndarray, mean: np.ndarray, inverse_std: np.ndarray) -> np.ndarray:
+    """Return `own_mean / mean` where both are clearly positive, and otherwise 1."""
+    is_amount = (own_mean > 0) & (mean * inverse_std > _MIN_MEAN_OVER_STD)
     return np.divide(own_mean, mean, out=np.ones_like(mean), where=is_amount)
 
 
 class _ChannelScaling(NamedTuple):
     mean: np.ndarray  # (series,)
-    gain: np.ndarray  # (series,)
+    inverse_std: np.ndarray  # (series,)
     per_series: bool
 
 
 def _fit_channel(
-    values: pd.Series, series: np.ndarray, is_target: bool, in_proportion: bool
+    values: pd.Series, series: np.ndarray, is_target: bool, scale_with_mean: bool
 ) -> _ChannelScaling:
     """Scale one channel, given its training values and the series that each belongs to."""
     by_series = values.groupby(series)
-    # Rounding can give a constant series a tiny spread, so the extremes tell whether it varies.
+    # Rounding gives a constant series a tiny standard deviation, so the extremes are compared.
     varies = by_series.max() > by_series.min()
-    spreads = by_series.std(ddof=0).where(varies).to_numpy()
-    known_spreads = spreads[~np.isnan(spreads)]
-    spreads_differ = (
-        len(known_spreads) > 1 and known_spreads.max() > _SPREAD_RATIO * known_spreads.min()
-    )
+    stds = by_series.std(ddof=0).where(varies).to_numpy()
+    known_stds = stds[~np.isnan(stds)]
+    stds_differ = len(known_stds) > 1 and known_stds.max() > _MAX_STD_RATIO * known_stds.min()
 
-    if is_target or spreads_differ:
-        # A series with no mean or no spread of its own borrows them from the others.
+    if is_target or stds_differ:
+        # A series without a mean or a standard deviation takes them from the others.
         means = by_series.mean().fillna(values.mean()).to_numpy()
-        if in_proportion and len(known_spreads):
-            spreads = _spreads_by_size(means, spreads)
-        usual_spread = float(np.median(known_spreads)) if len(known_spreads) else 1
-        gains = 1 / np.nan_to_num(spreads, nan=usual_spread)
-        return _ChannelScaling(means, gains, per_series=True)
+        if scale_with_mean and len(known_stds):
+            stds = _stds_by_size(means, stds)
+        median_std = float(np.median(known_stds)) if len(known_stds) else 1
+        inverse_stds = 1 / np.nan_to_num(stds, nan=median_std)
+        return _ChannelScaling(means, inverse_stds, per_series=True)
 
-    n_series = len(spreads)
-    gain = 1 / values.std(ddof=0) if values.nunique() > 1 else 0
+    n_series = len(stds)
+    inverse_std = 1 / values.std(ddof=0) if values.nunique() > 1 else 0
     return _ChannelScaling(
-        np.full(n_series, values.mean()), np.full(n_series, gain), per_series=False
+        np.full(n_series, values.mean()), np.full(n_series, inverse_std), per_series=False
     )
+
+
+def infer_bounds(labels: np.ndarray) -> Bounds:
+    """Return `(0, None)` for counts and targets that are often zero, and otherwise no bounds."""
+    seen = labels[~np.isnan(labels)]
+    are_counts = (seen % 1 == 0).all()
+    is_often_zero = np.count_nonzero(seen == 0) >= max(2, _MIN_ZERO_FRACTION * len(seen))
+    is_non_negative = (seen >= 0).all() and (are_counts or is_often_zero)
+    return (0.0 if is_non_negative else None), None
+
+
+def count_outside(labels: np.ndarray, bounds: Sequence[Bounds]) -> np.ndarray:
+    """Count, for each target, the `labels (rows, targets)` that lie outside its bounds."""
+    lowest, highest = limits(bounds)
+    return np.asarray(np.sum((labels < lowest) | (labels > highest), axis=0))
+
+
+def clip(forecast: Any, bounds: Sequence[Bounds], xp: Any) -> Any:
+    """Clip `forecast (..., windows, horizon, targets)` to each target's bounds."""
+    lowest, highest = (xp.array(x, forecast.dtype) for x in limits(bounds))
+    return xp.maximum(xp.minimum(forecast, highest), lowest)
+
+
+def clip_unless_violated(forecast: Any, bounds: Sequence[Bounds], past: Any, xp: Any) -> Any:
+    """Clip to inferred bounds, except in windows whose `past` lies below the lower bound."""
+    lowest = xp.array(limits(bounds)[0], forecast.dtype)
+    is_violated = xp.min(past, axis=1, keepdims=True) < lowest - _ROUNDING
+    return xp.where(is_violated, forecast, clip(forecast, bounds, xp))
+
+
+def limits(bounds: Sequence[Bounds]) -> tuple[np.ndarray, np.ndarray]:
+    """Return each target's lower and upper bound as arrays, infinite at an open end."""
+    lowest, highest = np.array(bounds, "float64").T
+    return np.where(np.isnan(lowest), -np.inf, lowest), np.where(np.isnan(highest), np.inf, highest)

@@ -1,4 +1,4 @@
-"""All that a forecaster learns about frames, and the one way from a frame to windows."""
+"""`Schema`: what a forecaster learns about its frames, and the pipeline from frame to windows."""
 
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field, replace
@@ -7,29 +7,37 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from keras_darnn.data.adjustment import AdjustedWindows, Adjustment, without_leading_zeros
-from keras_darnn.data.bounds import Bounds, clip, clip_unless_disproved, count_outside, infer_bounds
-from keras_darnn.data.calendar import calendar_fields
-from keras_darnn.data.clocks.clock import Clock
-from keras_darnn.data.clocks.days_off import DaysOff
-from keras_darnn.data.clocks.learning import learn_clock
-from keras_darnn.data.columns import Column, Role, infer_columns, resolve_roles
+from keras_darnn.data.adjustment import AdjustedWindows, Adjustment
 from keras_darnn.data.effects import Effects, divisor
-from keras_darnn.data.frames import as_frame, names_in
-from keras_darnn.data.geometry import Geometry
-from keras_darnn.data.history import History
-from keras_darnn.data.keys import Keys
+from keras_darnn.data.frames import (
+    Column,
+    Role,
+    Rows,
+    as_frame,
+    infer_columns,
+    names_in,
+    resolve_roles,
+)
 from keras_darnn.data.notes import Notes
-from keras_darnn.data.rows import Rows
-from keras_darnn.data.scaling import Scaling
-from keras_darnn.data.seasons import find_seasons, needed_lookback
+from keras_darnn.data.scaling import (
+    Bounds,
+    Scaling,
+    clip,
+    clip_unless_violated,
+    count_outside,
+    infer_bounds,
+)
+from keras_darnn.data.seasons import calendar_fields, find_seasons, needed_lookback
+from keras_darnn.data.splits import FixedWindows, Windowing, count_training_rows
 from keras_darnn.data.table import Table, build_table, last_of_each
-from keras_darnn.data.timeline import Timeline
-from keras_darnn.data.times.time_options import TimeOptions
-from keras_darnn.data.windowing import FixedWindows, Windowing, count_training_rows
-from keras_darnn.data.windows import Windows
+from keras_darnn.data.time_axis import Keys
+from keras_darnn.data.windows import History, Timeline, Windows, WindowSpec
+from keras_darnn.times.frequency import Frequency
+from keras_darnn.times.holidays import RecurringHolidays
+from keras_darnn.times.inference import infer_frequency
+from keras_darnn.times.text import TimeOptions
 
-# A later frame is on another clock if its spacings, in training steps, are beyond these.
+# A later frame has another frequency if its spacings, in training steps, are beyond these.
 _TOO_DENSE = 0.6  # For the median.
 _TOO_SPARSE = 1.5  # For the smallest, since absent rows alone can raise the median.
 _SPACINGS_TO_JUDGE_BY = 3  # Fewer could all be gaps.
@@ -37,7 +45,10 @@ _SPACINGS_TO_JUDGE_BY = 3  # Fewer could all be gaps.
 
 @dataclass(frozen=True)
 class Request:
-    """What the user asks to have read from frames."""
+    """The user's arguments that say which columns to read, and how.
+
+    Its `repr` is part of saved fingerprints, so the names and order of its fields must stay.
+    """
 
     targets: Sequence[Hashable]
     drivers: Sequence[Hashable] | None
@@ -56,7 +67,7 @@ class Request:
     time_options: TimeOptions = field(default_factory=TimeOptions)
 
     def with_names_in(self, frame: pd.DataFrame) -> Self:
-        """Only the frame can show whether a tuple is the name of one column."""
+        """Resolve each tuple to one column name or several, which only the frame can decide."""
         return replace(
             self,
             targets=names_in(frame, self.targets),
@@ -72,13 +83,13 @@ class Schema:
     request: Request
     keys: Keys
     columns: Sequence[Column]
-    clock: Clock
+    frequency: Frequency
     scaling: Scaling
     bounds: Sequence[Bounds]  # one for each target
     lookback: int
     seasons: Sequence[int] = ()
     calendar: Sequence[str] = ()
-    days_off: DaysOff = field(default_factory=DaysOff)
+    recurring_holidays: RecurringHolidays = field(default_factory=RecurringHolidays)
     effects: Effects | None = None  # if the windowing adjusts the targets
 
     @classmethod
@@ -90,17 +101,18 @@ class Schema:
         notes: Notes,
         longest_window: int = 1,
     ) -> tuple[Self, Windows, Windows]:
-        """Return the schema, and the training and validation windows.
+        """Return the schema, the training windows and the validation windows.
 
-        It learns from the training rows, or from all if `validation` is `None`, since all will
-        then be trained on in the end. For `longest_window`, see `FixedWindows.split`.
+        The columns, scaling, seasons and effects are estimated on the fit rows. Those are the
+        training rows, or all rows if `validation` is `None`, because all are then trained on in the
+        end. The targets' scaling always uses the training rows, and the frequency all rows. For
+        `longest_window`, see `FixedWindows.split`.
         """
         frame = as_frame(frame, request.targets)
         request = request.with_names_in(frame)
-        keys = Keys.find(
+        keys, rows = Keys.find(
             frame, request.time, request.series, request.targets, request.time_options, notes
         )
-        rows = keys.sort(frame, notes)
         roles = resolve_roles(
             frame, request.targets, request.drivers, request.known, keys.columns_in(frame)
         )
@@ -108,73 +120,91 @@ class Schema:
         n_training_rows = count_training_rows(
             rows, request.targets, validation, request.horizon, windowing.adjusts
         )
-        n_seen_rows = n_training_rows + (len(frame) if validation is None else 0)
-        is_seen = rows.position < n_seen_rows[rows.series]
-        columns = infer_columns(rows, roles, is_seen, notes, not windowing.takes_missing_values)
+        n_fit_rows = (
+            np.full_like(n_training_rows, len(frame)) if validation is None else n_training_rows
+        )
+        is_fit_row = rows.position < n_fit_rows[rows.series]
+        columns = infer_columns(rows, roles, is_fit_row, notes, not windowing.takes_missing_values)
         if request.holidays is not None:
             columns.append(Column.of_holidays(request.holidays))
-        clock = learn_clock(rows.times, rows.follows)
+        frequency = infer_frequency(rows.times, rows.follows)
 
-        table = build_table(rows, columns, clock, request.max_gap, notes, windowing.reads_history)
-        is_seen = table.position < n_seen_rows[table.series]
+        table = build_table(rows, columns, frequency, request.max_gap, notes, windowing.keeps_phase)
+        is_fit_row = table.position < n_fit_rows[table.series]
         is_training = table.position < n_training_rows[table.series]
-        scaling = Scaling.fit(table, is_seen, is_training, in_proportion=windowing.reads_history)
-        bounds = [request.bounds or (None, None)] * len(request.targets)
-        days_off = DaysOff.learn(clock, rows.times)
-        schema = cls(
-            request, keys, columns, clock, scaling, bounds, request.window, days_off=days_off
-        )
-        for name, gain in zip(schema.channel_columns, schema.scaling.gain[0], strict=True):
-            if gain == 0:
-                notes.add("left out columns that are constant in the training rows", name)
-        for name, count in zip(request.targets, count_outside(table.labels, bounds), strict=True):
-            if count:
-                notes.add("will keep to `bounds`, though the frame does not", name, count)
 
-        if windowing.reads_history:
-            schema = schema._with_history(table, is_seen)
+        def fit_scaling(table: Table) -> Scaling:
+            return Scaling.fit(table, is_fit_row, is_training, windowing.scales_with_mean)
+
+        schema = cls(
+            request,
+            keys,
+            columns,
+            frequency,
+            fit_scaling(table),
+            bounds=[request.bounds or (None, None)] * len(request.targets),
+            lookback=request.window,
+            recurring_holidays=RecurringHolidays.learn(frequency, rows.times),
+        )
+        schema._note_constants_and_bounds(table, notes)
+
+        if windowing.uses_lookback:
+            schema = schema._with_seasons_and_bounds(table, is_fit_row)
         adjustment = None
         if windowing.adjusts:
-            schema = schema._with_effects(table, is_seen)
+            schema = schema._with_effects(table, is_fit_row)
             adjustment = schema._adjustment(table)
         if adjustment is not None and adjustment.is_outlier.any():
-            # A mistyped value would set the standard deviation.
+            # Scale again without the outliers, which would dominate the standard deviation.
             n_targets, values = len(request.targets), table.values.copy()
             values[:, :n_targets][adjustment.is_outlier] = np.nan
-            scaling = Scaling.fit(replace(table, values=values), is_seen, is_training, True)
-            schema = replace(schema, scaling=scaling)
+            schema = replace(schema, scaling=fit_scaling(replace(table, values=values)))
         windows = schema.windows(table, notes, adjustment)
         return schema, *windowing.split(windows, is_training, longest_window)
 
-    def _with_history(self, table: Table, is_seen: np.ndarray) -> Self:
-        """Add what lies beyond the window, wherever the request leaves it open."""
+    def _note_constants_and_bounds(self, table: Table, notes: Notes) -> None:
+        """Note the constant columns, and the labels that lie outside the user's `bounds`."""
+        for channel in np.flatnonzero(self.scaling.inverse_std[0] == 0):
+            name = self.channel_columns[channel]
+            notes.add("left out columns that are constant in the training rows", name)
+        n_outside = count_outside(table.labels, self.bounds)
+        for name, count in zip(self.request.targets, n_outside, strict=True):
+            if count:
+                notes.add("will keep to `bounds`, though the frame does not", name, count)
+
+    def _with_seasons_and_bounds(self, table: Table, is_fit_row: np.ndarray) -> Self:
+        """Infer the seasons, lookback, calendar and bounds that the request leaves open."""
         request = self.request
         seasons = request.seasons
         if seasons is None:
-            found = find_seasons(self.clock, table, is_seen)
+            found = find_seasons(self.frequency, table, is_fit_row)
             seasons = [season for season in found if season <= (request.lookback or season)]
         lookback = request.lookback or needed_lookback(
-            seasons, request.horizon, table.longest_series(is_seen)
+            seasons, request.horizon, table.longest_series(is_fit_row)
         )
-        calendar = calendar_fields(self.clock, table.times[is_seen]) if request.calendar else []
+        calendar = (
+            calendar_fields(self.frequency, table.times[is_fit_row]) if request.calendar else []
+        )
         return replace(
             self,
-            bounds=[request.bounds or infer_bounds(labels) for labels in table.labels[is_seen].T],
+            bounds=[
+                request.bounds or infer_bounds(labels) for labels in table.labels[is_fit_row].T
+            ],
             lookback=max(lookback, request.window),
             seasons=tuple(seasons),
             calendar=tuple(calendar),
         )
 
-    def _with_effects(self, table: Table, is_seen: np.ndarray) -> Self:
-        labels = np.where(is_seen[:, None], without_leading_zeros(table), np.nan)
-        dated = "day of week" in self.calendar and self.clock.days <= 1
-        effects = Effects.fit(table, labels, self.geometry.first_known, self.seasons, dated)
+    def _with_effects(self, table: Table, is_fit_row: np.ndarray) -> Self:
+        labels = np.where(is_fit_row[:, None], table.labels_since_launch, np.nan)
+        dated = "day of week" in self.calendar and self.frequency.days <= 1
+        effects = Effects.fit(table, labels, self.spec.first_known, self.seasons, dated)
         return replace(self, effects=effects)
 
     def _adjustment(self, table: Table) -> Adjustment | None:
         if self.effects is None:
             return None
-        return Adjustment.find(table, self.geometry, self.effects)
+        return Adjustment.find(table, self.spec, self.effects)
 
     def names(self, role: Role) -> list[Hashable]:
         """The names of the columns that have this role."""
@@ -182,12 +212,12 @@ class Schema:
 
     @property
     def given_known(self) -> list[Column]:
-        """The known columns that frames must hold."""
+        """The future covariates that the user supplies: all but the holidays."""
         return [each for each in self.columns if each.role == "known" and each.holidays is None]
 
     @property
-    def geometry(self) -> Geometry:
-        return Geometry(
+    def spec(self) -> WindowSpec:
+        return WindowSpec(
             window=self.request.window,
             horizon=self.request.horizon,
             targets=self._width("target"),
@@ -201,7 +231,7 @@ class Schema:
     @property
     def naive_season(self) -> int:
         """The season of the seasonal naive forecast and of MASE: the shortest, or else one step."""
-        return min(self.seasons or self.clock.seasons(), default=1)
+        return min(self.seasons or self.frequency.seasons(), default=1)
 
     @property
     def channel_columns(self) -> list[Hashable]:
@@ -218,40 +248,42 @@ class Schema:
         return [*lags, *self.calendar, *self.calendar]
 
     def describe(self) -> str:
-        """One line on the clock, and on what a forecast reads."""
+        """Return one line on the frequency, and on what a forecast reads."""
         parts = [f"up to {self.lookback} rows"]
         if self.seasons:
             parts.append(f"seasons of {', '.join(map(str, self.seasons))} steps")
         reads = f"Each forecast reads {'; '.join([*parts, *self.calendar])}"
         if self.keys.axis.kind == "rows":
             return reads
-        zone = f" in {self.clock.zone}" if self.clock.zone else ""
-        return f"Found {self.clock.describe()}{zone}. {reads}"
+        zone = f" in {self.frequency.zone}" if self.frequency.zone else ""
+        return f"Found {self.frequency.describe()}{zone}. {reads}"
 
     @property
     def has_special_dates(self) -> bool:
         return self.effects is not None and len(self.effects.dates) > 0
 
-    def factors(self, history: History, to_units: Callable[[Any, slice], Any]) -> Any:
-        """By how much to multiply the forecast of the adjusted targets at each step."""
+    def factors(self, history: History, to_original_scale: Callable[[Any, slice], Any]) -> Any:
+        """Return the factors that multiply the forecast of the adjusted targets at each step."""
         if self.effects is None:
             return 1.0
-        geometry, xp, factors = self.geometry, history.xp, 1.0
-        if geometry.known:
-            known = history.at("known", geometry.all_steps)
-            factors = self.effects.of_known(to_units(known, slice(geometry.first_known, None)), xp)
+        spec, xp, factors = self.spec, history.xp, 1.0
+        if spec.known:
+            known = history.at("known", spec.all_steps)
+            factors = self.effects.of_known(
+                to_original_scale(known, slice(spec.first_known, None)), xp
+            )
         if self.has_special_dates:
-            factors = self.effects.of_dates(history.at("dates", geometry.all_steps), xp) * factors
+            factors = self.effects.of_dates(history.at("dates", spec.all_steps), xp) * factors
         return factors
 
     def divisor(self, known: Any, xp: Any = np) -> Any:
-        """By how much past targets are divided, at rows with these `known` values."""
+        """Return the divisors of past targets, at rows with these future covariates."""
         return 1.0 if self.effects is None else divisor(self.effects.of_known(known, xp), xp)
 
     def bounded(self, forecast: Any, past: Any, xp: Any = np) -> Any:
         """Keep forecasts within their bounds. `past` holds the targets of each window."""
         if self.request.bounds is None:
-            return clip_unless_disproved(forecast, self.bounds, past, xp)
+            return clip_unless_violated(forecast, self.bounds, past, xp)
         return clip(forecast, self.bounds, xp)
 
     def sort(self, frame: Any, notes: Notes) -> Rows:
@@ -260,25 +292,25 @@ class Schema:
         if self.keys.axis.kind == "rows" and self.request.time is None:
             self.keys.note_unused_times(frame, notes)
         rows = self.keys.sort(frame, notes)
-        check_spacing(rows, self.clock)
+        check_spacing(rows, self.frequency)
         return rows
 
     def table(self, rows: Rows, notes: Notes) -> Table:
-        max_gap, keep_phase = self.request.max_gap, self.request.windowing.reads_history
-        return build_table(rows, self.columns, self.clock, max_gap, notes, keep_phase)
+        max_gap, keep_phase = self.request.max_gap, self.request.windowing.keeps_phase
+        return build_table(rows, self.columns, self.frequency, max_gap, notes, keep_phase)
 
     def read(self, rows: Rows, notes: Notes) -> Windows:
-        """Every window whose forecast steps lie within `rows`."""
+        """Return every window whose forecast steps lie within `rows`."""
         return self.request.windowing.for_backtest(self.windows(self.table(rows, notes), notes))
 
     def windows(self, table: Table, notes: Notes, adjustment: Adjustment | None = None) -> Windows:
-        """A window at each observed row, whatever lies before and after it."""
+        """Standardize and adjust the table, and return a window at each observed row."""
         if n_gaps := table.count_long_gaps():
             gaps = f"gaps of over {self.request.max_gap} steps"
             notes.add(self.request.windowing.long_gaps.format(gaps), count=n_gaps)
-        scaling = self.scaling.for_table(table, notes, self.request.windowing.reads_history)
+        scaling = self.scaling.for_table(table, notes, self.request.windowing.scales_with_mean)
         reach = max(self.lookback, self.naive_season) + self.request.horizon
-        timeline = Timeline(table, scaling.standardize(table), self.geometry, reach)
+        timeline = Timeline(table, scaling.standardize(table), self.spec, reach)
         last_labels = last_of_each(table.series, table.observed)
         origins = np.flatnonzero(table.observed)
         windows = Windows(timeline, scaling, origins, last_labels, self.lookback)
@@ -292,13 +324,13 @@ class Schema:
         return sum(column.width for column in self.columns if column.role == role)
 
 
-def check_spacing(rows: Rows, clock: Clock) -> None:
-    spacings = clock.steps_between(rows.times)[rows.follows]
+def check_spacing(rows: Rows, frequency: Frequency) -> None:
+    spacings = frequency.steps_between(rows.times)[rows.follows]
     if len(spacings) < _SPACINGS_TO_JUDGE_BY:
         return
     median = np.median(spacings)
     if median < _TOO_DENSE or spacings.min() > _TOO_SPARSE:
         raise ValueError(
             f"The frame's rows are typically {median:.3g} of the training steps apart, and must be "
-            f"1. Resample it to the calendar of training ({clock.describe()})."
+            f"1. Resample it to the frequency of training ({frequency.describe()})."
         )

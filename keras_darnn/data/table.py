@@ -1,4 +1,4 @@
-"""A frame as one array of numbers with one row per step."""
+"""A frame as one array with a row for each step, in which missing values are forward-filled."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -7,11 +7,12 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from keras_darnn.data.calendar import count_holidays
-from keras_darnn.data.clocks.clock import JITTER, Clock, put_times
-from keras_darnn.data.columns import Column
+from keras_darnn.data.frames import Column, Rows
 from keras_darnn.data.notes import Notes
-from keras_darnn.data.rows import Rows
+from keras_darnn.times.frequency import JITTER, Frequency, put_times
+from keras_darnn.times.holidays import count_holidays
+
+_VALUES_AT_ONCE = 2_000_000
 
 
 @dataclass(frozen=True)
@@ -24,42 +25,48 @@ class Table:
     series: np.ndarray  # each row's position in `series_names`
     series_names: pd.Index
     position: np.ndarray  # each row's position among the frame's rows of its series
-    stretch: np.ndarray  # a number that changes at every new series and after every long gap
-    steps: np.ndarray  # a count of the clock's steps, from 0, that goes on through long gaps
-    clock: Clock
-    skipped: Sequence[int] = ()  # the rows past the last label that no forecast is wanted for
+    segment: np.ndarray  # a number that changes with each series and after each long gap
+    steps: np.ndarray  # the number of steps since the first row, long gaps included
+    frequency: Frequency
+    skipped: Sequence[int] = ()  # future rows that get no forecast, such as holidays
 
     @cached_property
     def observed(self) -> np.ndarray:
         """Whether each row has a label for any target."""
         return _has_label(self.labels)
 
+    @cached_property
+    def labels_since_launch(self) -> np.ndarray:
+        """The labels, with NaN before each series' first value other than zero."""
+        has_begun = pd.DataFrame(np.abs(self.labels) > 0).groupby(self.series).cummax()
+        return np.where(has_begun, self.labels, np.nan)
+
     def origins(self, window: int, horizon: int) -> np.ndarray:
-        """The observed rows with `window` rows up to them and `horizon` after, in one stretch."""
+        """Return the observed rows whose `window` and `horizon` lie within one segment."""
         candidates = np.arange(window - 1, len(self.values) - horizon)
         first_rows, last_rows = candidates - window + 1, candidates + horizon
-        in_one_stretch = self.stretch[first_rows] == self.stretch[last_rows]
-        return candidates[in_one_stretch & self.observed[candidates]]
+        in_one_segment = self.segment[first_rows] == self.segment[last_rows]
+        return candidates[in_one_segment & self.observed[candidates]]
 
     def count_long_gaps(self) -> int:
-        stretch, series = self.stretch[self.observed], self.series[self.observed]
-        return int(np.count_nonzero((np.diff(stretch) > 0) & (np.diff(series) == 0)))
+        segment, series = self.segment[self.observed], self.series[self.observed]
+        return int(np.count_nonzero((np.diff(segment) > 0) & (np.diff(series) == 0)))
 
     def rows_by_series(self, chosen: np.ndarray) -> list[np.ndarray]:
-        """The chosen rows of each series that has any."""
+        """Return the chosen rows, split by series."""
         rows = np.flatnonzero(chosen)
         return np.split(rows, np.flatnonzero(np.diff(self.series[rows])) + 1)
 
     def longest_series(self, chosen: np.ndarray) -> int:
-        """The most steps from the first to the last chosen row of a series."""
+        """Return the longest distance in steps between two chosen rows of a series, plus one."""
         return max(int(np.ptp(self.steps[rows])) + 1 for rows in self.rows_by_series(chosen))
 
 
 class _Layout:
     """Where the frame's rows go in the table, once `n_added` rows are put after each."""
 
-    def __init__(self, rows: Rows, n_added: np.ndarray, clock: Clock) -> None:
-        self.rows, self.clock = rows, clock
+    def __init__(self, rows: Rows, n_added: np.ndarray, frequency: Frequency) -> None:
+        self.rows, self.frequency = rows, frequency
         frame_rows = np.arange(len(n_added))
         # For each of the table's rows, the frame's row at or before it.
         self.frame_row = np.repeat(frame_rows, n_added + 1)
@@ -74,7 +81,7 @@ class _Layout:
     def channels_of(self, column: Column, notes: Notes) -> np.ndarray:
         """The column as `(rows, width)` values, with NaN in the added rows."""
         if column.holidays is not None:
-            return count_holidays(column.holidays, self.times, self.clock)[:, None]
+            return count_holidays(column.holidays, self.times, self.frequency)[:, None]
         channels = np.full((len(self), column.width), np.nan)
         channels[self.table_row] = column.encode(self.rows.column(column.name), notes)
         return channels
@@ -87,39 +94,42 @@ class _Layout:
         if not is_added.any():
             return self.rows.times
         times = self.rows.times[self.frame_row]
-        return put_times(times, is_added, self.clock.shift(times[is_added], steps_after[is_added]))
+        return put_times(
+            times, is_added, self.frequency.shift(times[is_added], steps_after[is_added])
+        )
 
 
 def build_table(
     rows: Rows,
     columns: Sequence[Column],
-    clock: Clock,
+    frequency: Frequency,
     max_gap: int,
     notes: Notes,
     keep_phase: bool,
 ) -> Table:
-    """Lay `rows` on the clock's steps. A gap of more than `max_gap` steps ends a stretch.
+    """Put `rows` on the frequency's steps, and forward-fill gaps of up to `max_gap` steps.
 
-    Closed sessions are no gap. With `keep_phase`, their steps count as far as seasons need.
+    A longer gap ends a segment. Closed sessions are no gap, but with `keep_phase` their steps are
+    counted, so that the seasons stay in phase.
     """
-    n_absent = _absent_steps(rows, clock, notes)
+    n_absent = _absent_steps(rows, frequency, notes)
     closed = np.flatnonzero(n_absent)
-    closed = closed[clock.is_reopening(rows.times[closed], rows.times[closed + 1])]
+    closed = closed[frequency.is_reopening(rows.times[closed], rows.times[closed + 1])]
     n_closed = np.zeros_like(n_absent)
     if keep_phase:
-        n_closed[closed] = clock.steps_to_keep_phase(n_absent[closed])
+        n_closed[closed] = frequency.steps_to_keep_phase(n_absent[closed])
     n_absent[closed] = 0
     n_added = np.where(n_absent <= max_gap, n_absent, 0).astype(np.intp)
     if n_added.any():
         notes.add("filled absent rows from the past", count=n_added.sum())
-    layout = _Layout(rows, n_added, clock)
+    layout = _Layout(rows, n_added, frequency)
 
     targets = [column for column in columns if column.role == "target"]
     labels = np.hstack([layout.channels_of(column, notes) for column in targets])
     observed = _has_label(labels)
     values = _filled_values(layout, columns, observed, notes)
 
-    # A new series cuts the rows off from those before, and so does a long run of absent steps.
+    # A segment ends with its series, and at a long run of absent steps.
     after_cut = layout.starts_series.copy()
     after_cut[layout.table_row[1:]] |= n_absent[:-1] > max_gap
     steps_left_out = np.append(0, np.cumsum(n_closed + n_absent - n_added)[:-1]).astype(np.int64)
@@ -131,14 +141,14 @@ def build_table(
         series=layout.series,
         series_names=rows.series_names,
         position=rows.position[layout.frame_row],
-        stretch=_number_stretches(after_cut, observed, max_gap),
+        segment=_number_segments(after_cut, observed, max_gap),
         steps=np.arange(len(layout)) + steps_left_out[layout.frame_row],
-        clock=clock,
+        frequency=frequency,
     )
 
 
 def last_of_each(series: np.ndarray, flags: np.ndarray) -> np.ndarray:
-    """The last flagged row of each series, or -1. `series` is sorted."""
+    """Return the last flagged row of each series, or -1. `series` must be sorted."""
     n_series = series[-1] + 1
     last = np.full(n_series, -1)
     np.maximum.at(last, series[flags], np.flatnonzero(flags))
@@ -149,9 +159,9 @@ def _has_label(labels: np.ndarray) -> np.ndarray:
     return ~np.isnan(labels).all(axis=1)
 
 
-def _absent_steps(rows: Rows, clock: Clock, notes: Notes) -> np.ndarray:
-    """How many steps are absent after each row."""
-    distance = np.where(rows.follows, clock.steps_between(rows.times), 1)
+def _absent_steps(rows: Rows, frequency: Frequency, notes: Notes) -> np.ndarray:
+    """Return the number of absent steps after each row."""
+    distance = np.where(rows.follows, frequency.steps_between(rows.times), 1)
     whole_steps = np.maximum(np.rint(distance), 1)
     is_uneven = np.abs(distance - whole_steps) > JITTER
     if is_uneven.any():
@@ -162,7 +172,7 @@ def _absent_steps(rows: Rows, clock: Clock, notes: Notes) -> np.ndarray:
 def _filled_values(
     layout: _Layout, columns: Sequence[Column], observed: np.ndarray, notes: Notes
 ) -> np.ndarray:
-    """All channels, with each missing value replaced by the last one before it in its series."""
+    """Return all channels, forward-filled within each series."""
     # Rows after a series' last label are there to be forecast, so their blanks need no note.
     last_label = last_of_each(layout.series, observed)[layout.rows.series]
     should_be_complete = layout.table_row[layout.table_row <= last_label]
@@ -183,11 +193,8 @@ def _filled_values(
     return values
 
 
-def _number_stretches(after_cut: np.ndarray, observed: np.ndarray, max_gap: int) -> np.ndarray:
-    """Number the stretches. One starts after each cut, and at a label with no recent one before.
-
-    So a long run of missing targets is as much a gap as absent rows are.
-    """
+def _number_segments(after_cut: np.ndarray, observed: np.ndarray, max_gap: int) -> np.ndarray:
+    """Number the segments. A long run of missing targets starts a new one, as absent rows do."""
     # For each row but the first: the nearest row before it that has a label or follows a cut.
     previous = _latest_flagged(observed | after_cut)[:-1]
     rows_between = np.arange(len(previous)) - previous
@@ -197,5 +204,46 @@ def _number_stretches(after_cut: np.ndarray, observed: np.ndarray, max_gap: int)
 
 
 def _latest_flagged(flags: np.ndarray) -> np.ndarray:
-    """For each row, the nearest flagged row at or before it."""
+    """Return, for each row, the nearest flagged row at or before it."""
     return np.maximum.accumulate(np.where(flags, np.arange(len(flags)), 0))
+
+
+def date_numbers(table: Table) -> np.ndarray:
+    """Return `(rows, 1)`: 100 × month + day of each local time."""
+    times = table.frequency.to_local(table.times)
+    return (100 * times.month + times.day).to_numpy("float64")[:, None]
+
+
+class Grid:
+    """A table's rows on a regular grid, for rolling statistics of all series at once.
+
+    Series lie one after another, with `reach` empty cells around each. A longer gap is cut to that
+    length too, so that a lag of up to `reach` is exact or finds NaN.
+
+    Attributes:
+        cells: The cell of each of the table's rows.
+    """
+
+    def __init__(self, table: Table, reach: int) -> None:
+        distances = np.minimum(np.diff(table.steps, prepend=-1), reach + 1)
+        distances[np.diff(table.series, prepend=-1) > 0] = reach + 1
+        self.cells = np.cumsum(distances)
+        self.size = self.cells[-1] + reach + 1
+
+    def scatter(self, column: np.ndarray, empty: float = np.nan) -> np.ndarray:
+        """Return the grid with each row's value in its cell, and `empty` in the others."""
+        values = np.full(self.size, empty, column.dtype)
+        values[self.cells] = column
+        return values
+
+    def lagged_median(self, values: np.ndarray, lags: np.ndarray) -> np.ndarray:
+        """Return, at each row's cell, the median of the `values` at these `lags`."""
+        parts = np.array_split(self.cells, len(self.cells) * len(lags) // _VALUES_AT_ONCE + 1)
+        return self.scatter(np.concatenate([nan_median(values[x[:, None] - lags]) for x in parts]))
+
+
+def nan_median(values: np.ndarray) -> np.ndarray:
+    """Return each row's median. `np.nanmedian` is many times slower, and warns of empty rows."""
+    ordered, counts = np.sort(values), np.count_nonzero(~np.isnan(values), axis=1)
+    rows = np.arange(len(values))
+    return np.asarray((ordered[rows, (counts - 1) // 2] + ordered[rows, counts // 2]) / 2)

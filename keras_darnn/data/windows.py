@@ -1,21 +1,196 @@
-"""Cutting series into windows."""
+"""Windows: the rows around each forecast origin, gathered from a table when they are needed."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
+import copy
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Literal, Protocol, Self
 
 import numpy as np
 
-from keras_darnn.data.geometry import Geometry
-from keras_darnn.data.history import Kind, last_readable
 from keras_darnn.data.scaling import Scaling
-from keras_darnn.data.table import Table
-from keras_darnn.data.timeline import Timeline
+from keras_darnn.data.seasons import calendar_phases
+from keras_darnn.data.table import Table, date_numbers
+
+# "changes" are the targets' absolute changes from the step before. "dates" are 100 × month + day.
+Kind = Literal["targets", "changes", "known", "calendar", "dates"]
 
 _NUMBERS_PER_CHUNK = 4_000_000  # 32 MB in float64.
 # About how many numbers a recipe derives for each forecast value.
 _NUMBERS_PER_FORECAST = 200
+
+
+@dataclass(frozen=True)
+class WindowSpec:
+    """The shape of a forecaster's windows. Channels are targets, then drivers, then known."""
+
+    window: int  # rows up to and including the origin
+    horizon: int  # steps after it
+    targets: int  # This and the next two count channels.
+    drivers: int
+    known: int
+    lookback: int  # steps up to the origin in which targets and known channels may be read
+    seasons: Sequence[int] = ()  # their lengths in steps, shortest first
+    calendar: Sequence[str] = ()  # the names of its fields
+
+    @property
+    def channels(self) -> int:
+        return self.targets + self.drivers + self.known
+
+    @property
+    def first_known(self) -> int:
+        """The position of the first known channel."""
+        return self.targets + self.drivers
+
+    @property
+    def span(self) -> int:
+        """The rows of a window, plus the horizon if there are future covariates."""
+        return self.window + (self.horizon if self.known else 0)
+
+    @property
+    def all_steps(self) -> np.ndarray:
+        """The offsets of the forecast steps, `(1, horizon)`."""
+        return np.arange(1, self.horizon + 1)[None]
+
+    @property
+    def attended(self) -> slice:
+        """The channels that the encoder attends to: the covariates, or without any the targets."""
+        if self.drivers == 0 and self.known == 0:
+            return slice(0, None)
+        return slice(self.targets, None)
+
+    @property
+    def reads_beyond_window(self) -> bool:
+        """Whether a forecast reads more than the channels of its `span` rows."""
+        return self.lookback > self.window or bool(self.calendar)
+
+    def past_targets(self, standardized: Any) -> Any:
+        """Return the targets up to each origin: `(windows, window, targets)`."""
+        return standardized[:, : self.window, : self.targets]
+
+    def last_targets(self, standardized: Any) -> Any:
+        """Return the targets at each origin: `(windows, 1, targets)`."""
+        return self.past_targets(standardized)[:, -1:]
+
+
+class History(Protocol):
+    """The standardized values that a recipe may read around a batch of forecast origins.
+
+    `Windows` reads them from a table, and an exported model from its inputs.
+
+    An offset counts steps from the origin, which is 0. Offsets are NumPy arrays whose first axis is
+    the windows, or 1 for all of them. Results have that shape, and a last axis of channels. Targets
+    and changes end at the origin, so no recipe can read a label.
+    """
+
+    @property
+    def spec(self) -> WindowSpec: ...
+
+    @property
+    def xp(self) -> Any:
+        """The module that works on the results: `numpy` or `keras.ops`."""
+
+    @property
+    def zero(self) -> Any:
+        """The standardized value of a target of zero: `(windows, 1, targets)`."""
+
+    def inputs(self, ahead: int | None = None) -> Any:
+        """Return all channels over the window and `ahead` steps after it, forward-filled.
+
+        Only future covariates change after the origin. The default is `spec.span` rows in all.
+        """
+
+    def at(self, kind: Kind, offsets: np.ndarray) -> Any:
+        """Return the values of this kind at `offsets`, with NaN where there are none."""
+
+    def total(self, kind: Kind, ends: np.ndarray, spans: np.ndarray | int) -> tuple[Any, Any]:
+        """Return the sum and the count of the values in the `spans` steps up to `ends`."""
+
+    def for_season(self, season: int) -> "History":
+        """Return the history to read this season's lags from: this one, unless it is shuffled."""
+
+
+def last_readable(kind: Kind, spec: WindowSpec) -> int:
+    """Return the largest offset at which a forecast may read this kind."""
+    return 0 if kind in ("targets", "changes") else spec.horizon
+
+
+def same_phase(offsets: np.ndarray, season: int) -> np.ndarray:
+    """Return the latest offsets up to the origin that lie whole seasons before `offsets`."""
+    return offsets - season * np.maximum(np.ceil(offsets / season).astype(int), 1)
+
+
+class Timeline:
+    """Numbers all steps from 1, series after series, to look rows up by their distance.
+
+    Unlike `Grid`, it leaves no padding between series, because each lookup is bounded by its own.
+
+    Args:
+        reach: The longest distance that will be looked up. Longer gaps are cut to save memory.
+    """
+
+    def __init__(
+        self, table: Table, standardized: np.ndarray, spec: WindowSpec, reach: int
+    ) -> None:
+        self.table, self.standardized, self.spec = table, standardized, spec
+        self.step_numbers = np.cumsum(np.minimum(np.diff(table.steps, prepend=-1), reach + 1))
+        # For each step number, how many rows lie at or before it.
+        self.rows_up_to = np.cumsum(np.bincount(self.step_numbers), dtype=np.int32)
+        starts = np.searchsorted(table.series, np.arange(len(table.series_names) + 1))
+        self.first_steps = self.step_numbers[starts[:-1]]
+        self.last_steps = self.step_numbers[starts[1:] - 1]
+        self._channels: dict[Kind, _Channels] = {}
+
+    def with_targets(self, targets: np.ndarray) -> Self:
+        """The same rows with other targets."""
+        other = copy.copy(self)
+        other._channels = {"targets": _Channels(targets)}
+        return other
+
+    def values(self, kind: Kind) -> np.ndarray:
+        """`(rows, channels)`, with NaN where there is none."""
+        return self._of(kind).values
+
+    def total(self, kind: Kind, after: np.ndarray, up_to: np.ndarray) -> Sequence[np.ndarray]:
+        """Return the sum and the count of the values between two step numbers."""
+        first, last = self.rows_up_to[after], self.rows_up_to[up_to]
+        return [x.take(last, 0) - x.take(first, 0) for x in self._of(kind).running_totals()]
+
+    def _of(self, kind: Kind) -> "_Channels":
+        if kind not in self._channels:
+            self._channels[kind] = _Channels(self._compute(kind))
+        return self._channels[kind]
+
+    def _compute(self, kind: Kind) -> np.ndarray:
+        table, spec = self.table, self.spec
+        if kind == "known":
+            return self.standardized[:, spec.first_known :]
+        if kind == "calendar":
+            return calendar_phases(table.frequency, table.times, spec.calendar)
+        if kind == "dates":
+            return date_numbers(table)
+        if kind == "targets":
+            return np.where(np.isnan(table.labels), np.nan, self.standardized[:, : spec.targets])
+        changes = np.abs(np.diff(self.values("targets"), axis=0, prepend=np.nan))
+        changes[1:][(np.diff(table.steps) > 1) | (np.diff(table.series) > 0)] = np.nan
+        return changes
+
+
+@dataclass
+class _Channels:
+    values: np.ndarray
+    totals: list[np.ndarray] = field(default_factory=list)
+
+    def running_totals(self) -> list[np.ndarray]:
+        """Return the sums and the counts of the first 0, 1, 2... rows."""
+        if not self.totals:
+            is_present = ~np.isnan(self.values)
+            sums = np.zeros((len(self.values) + 1, self.values.shape[1]))
+            np.copyto(sums[1:], self.values, where=is_present)
+            counts = np.zeros(sums.shape, np.int32)
+            counts[1:] = is_present
+            self.totals = [np.cumsum(x, axis=0, dtype=x.dtype, out=x) for x in (sums, counts)]
+        return self.totals
 
 
 @dataclass(frozen=True)
@@ -35,8 +210,8 @@ class Windows:
         return self.timeline.table
 
     @property
-    def geometry(self) -> Geometry:
-        return self.timeline.geometry
+    def spec(self) -> WindowSpec:
+        return self.timeline.spec
 
     @property
     def series(self) -> np.ndarray:
@@ -44,11 +219,11 @@ class Windows:
 
     @property
     def zero(self) -> np.ndarray:
-        where = self.series, None, slice(self.geometry.targets)
-        return -self.scaling.mean[where] * self.scaling.gain[where]
+        where = self.series, None, slice(self.spec.targets)
+        return -self.scaling.mean[where] * self.scaling.inverse_std[where]
 
     def as_observed(self) -> "Windows":
-        """The same windows, with their targets as they were given."""
+        """Return the same windows without any adjustment of their targets."""
         return self
 
     def __len__(self) -> int:
@@ -61,29 +236,27 @@ class Windows:
         return replace(self, origins=origins)
 
     def inputs(self, ahead: int | None = None) -> np.ndarray:
-        window, first_known = self.geometry.window, self.geometry.first_known
-        ahead = self.geometry.span - window if ahead is None else ahead
+        window, first_known = self.spec.window, self.spec.first_known
+        ahead = self.spec.span - window if ahead is None else ahead
         rows, _ = self.rows_at(np.arange(1 - window, ahead + 1)[None], last_offset=ahead)
-        levels = self.timeline.levels.take(rows, axis=0)
-        at_origin = levels[:, window - 1 : window, :first_known]
-        levels[:, window:, :first_known] = at_origin
-        return levels
+        standardized = self.timeline.standardized.take(rows, axis=0)
+        at_origin = standardized[:, window - 1 : window, :first_known]
+        standardized[:, window:, :first_known] = at_origin
+        return standardized
 
     def past_targets(self) -> np.ndarray:
-        """As observed, `(windows, window, targets)`, without holding the other channels."""
+        """Return the unadjusted targets `(windows, window, targets)`, a chunk at a time."""
         chunks = self.as_observed().chunks()
-        return np.concatenate(
-            [self.geometry.past_targets(x.inputs(ahead=0)).copy() for x in chunks]
-        )
+        return np.concatenate([self.spec.past_targets(x.inputs(ahead=0)).copy() for x in chunks])
 
     def at(self, kind: Kind, offsets: np.ndarray) -> np.ndarray:
-        rows, is_exact = self.rows_at(offsets, last_readable(kind, self.geometry))
+        rows, is_exact = self.rows_at(offsets, last_readable(kind, self.spec))
         values = self.timeline.values(kind).take(rows, axis=0)
         values[~is_exact] = np.nan
         return values
 
     def total(self, kind: Kind, ends: np.ndarray, spans: np.ndarray | int) -> tuple[Any, Any]:
-        origin, first, last = self._slots(np.ndim(ends), last_readable(kind, self.geometry))
+        origin, first, last = self._readable_steps(np.ndim(ends), last_readable(kind, self.spec))
         # The change at the first step would read the step before it.
         before_first = first if kind == "changes" else first - 1
         after, up_to = (
@@ -97,99 +270,106 @@ class Windows:
         return self
 
     def labels(self, steps: np.ndarray | None = None) -> np.ndarray:
-        """Levels `(windows, steps, targets)`, with NaN where there is none. The default is all."""
+        """Return standardized labels `(windows, steps, targets)`, with NaN for missing ones."""
         return self._labels(self.timeline.values("targets"), steps)
 
     def next_changes(self) -> np.ndarray:
-        """`(windows, channels)`: from each origin to the row after it."""
-        return self.timeline.levels[self.origins + 1] - self.timeline.levels[self.origins]
+        """Return `(windows, channels)`: the change from each origin to the row after it."""
+        return (
+            self.timeline.standardized[self.origins + 1] - self.timeline.standardized[self.origins]
+        )
 
     @property
     def label_rows(self) -> np.ndarray:
         """The table's rows at the forecast steps of `complete` windows: `(windows, horizon)`."""
-        return self.origins[:, None] + self.geometry.all_steps
+        return self.origins[:, None] + self.spec.all_steps
 
-    def rows_before(self) -> np.ndarray:
-        """How many steps each window's series has up to its origin."""
-        return self.timeline.slots[self.origins] - self.timeline.first_slots[self.series] + 1
+    def history_length(self) -> np.ndarray:
+        """Return the number of steps in each window's series up to its origin."""
+        return self.timeline.step_numbers[self.origins] - self.timeline.first_steps[self.series] + 1
 
     def steps_left(self) -> np.ndarray:
-        """How far each origin lies before the last usable label of its series."""
+        """Return the number of steps from each origin to its series' last usable label."""
         return (
-            self.timeline.slots[self.last_labels[self.series]] - self.timeline.slots[self.origins]
+            self.timeline.step_numbers[self.last_labels[self.series]]
+            - self.timeline.step_numbers[self.origins]
         )
 
     def labelled(self) -> Self:
-        """The windows with a label at one or more of their forecast steps."""
+        """Return the windows that have a label at one or more of their forecast steps."""
         labels_so_far = np.cumsum(self.table.observed)
         last_rows = np.clip(self.last_labels[self.series], self.origins, self._last_steps()[0])
         return self[labels_so_far[last_rows] > labels_so_far[self.origins]]
 
     def complete(self) -> Self:
-        """The windows that have a row at each of their forecast steps."""
+        """Return the windows that have a row at each of their forecast steps."""
         last_rows, is_exact = self._last_steps()
-        return self[is_exact & (last_rows == self.origins + self.geometry.horizon)]
+        return self[is_exact & (last_rows == self.origins + self.spec.horizon)]
 
     def looking_back(self, steps: np.ndarray | int) -> Self:
         return replace(self, lookback=steps)
 
-    def to_units(self, levels: np.ndarray, channels: slice | None = None) -> np.ndarray:
-        """Turn `(..., windows, steps, channels)` into the data's units: by default, targets."""
-        where = self.series, None, channels or slice(self.geometry.targets)
-        # A channel without gain is ignored, whatever its value.
-        gain = np.where(self.scaling.gain[where] == 0, 1, self.scaling.gain[where])
-        return np.asarray(levels / gain + self.scaling.mean[where])
+    def to_original_scale(
+        self, standardized: np.ndarray, channels: slice | None = None
+    ) -> np.ndarray:
+        """Undo the scaling of `(..., windows, steps, channels)`, by default of the targets."""
+        where = self.series, None, channels or slice(self.spec.targets)
+        # A constant channel has an `inverse_std` of zero.
+        inverse_std = np.where(
+            self.scaling.inverse_std[where] == 0, 1, self.scaling.inverse_std[where]
+        )
+        return np.asarray(standardized / inverse_std + self.scaling.mean[where])
 
     def actual(self) -> np.ndarray:
-        """The labels in the data's units, to the digit as they were given."""
-        rows, _ = self.rows_at(self.geometry.all_steps, self.geometry.horizon)
+        """Return the labels exactly as they were given, without scaling or adjustment."""
+        rows, _ = self.rows_at(self.spec.all_steps, self.spec.horizon)
         return np.where(np.isnan(self.as_observed().labels()), np.nan, self.table.labels[rows])
 
     def rmse(self, forecast: np.ndarray) -> float:
-        """The error of a forecast in the data's units, over the labels that were observed."""
+        """Return the RMSE of a forecast on the original scale, over the observed labels."""
         return float(np.sqrt(np.nanmean((forecast - self.actual()) ** 2)))
 
     def chunks(self, numbers: int = _NUMBERS_PER_CHUNK) -> Iterator[Self]:
-        """Split into parts whose inputs hold about so many numbers."""
-        geometry = self.geometry
-        forecasts = geometry.horizon * geometry.targets
-        numbers_per_window = geometry.span * geometry.channels + forecasts * _NUMBERS_PER_FORECAST
+        """Split the windows into parts whose inputs hold about `numbers` values."""
+        spec = self.spec
+        forecasts = spec.horizon * spec.targets
+        numbers_per_window = spec.span * spec.channels + forecasts * _NUMBERS_PER_FORECAST
         size = max(1, numbers // numbers_per_window)
         return (self[start : start + size] for start in range(0, len(self), size))
 
-    def thinned(self, most: int) -> Self:
-        """At most `most` of the windows, drawn evenly at random but the same each time."""
-        if len(self) <= most:
+    def subsample(self, limit: int) -> Self:
+        """Return a random sample of at most `limit` windows, which is the same on every call."""
+        if len(self) <= limit:
             return self
-        chosen = np.random.default_rng(0).choice(len(self), most, replace=False)
+        chosen = np.random.default_rng(0).choice(len(self), limit, replace=False)
         return self[np.sort(chosen)]
 
     def _labels(self, values: np.ndarray, steps: np.ndarray | None) -> np.ndarray:
-        steps = self.geometry.all_steps if steps is None else steps
-        rows, is_exact = self.rows_at(steps, self.geometry.horizon)
+        steps = self.spec.all_steps if steps is None else steps
+        rows, is_exact = self.rows_at(steps, self.spec.horizon)
         labels = values[rows]
         labels[~is_exact | (rows > self.last_labels[self.series, None])] = np.nan
         return labels
 
     def _last_steps(self) -> tuple[np.ndarray, np.ndarray]:
-        return self.rows_at(np.array([self.geometry.horizon]), self.geometry.horizon)
+        return self.rows_at(np.array([self.spec.horizon]), self.spec.horizon)
 
     def rows_at(self, offsets: np.ndarray, last_offset: int) -> tuple[np.ndarray, np.ndarray]:
-        """The latest readable row at or before each offset, and whether it lies exactly there."""
-        origin, first, last = self._slots(offsets.ndim, last_offset)
+        """Return the latest readable row up to each offset, and whether it lies exactly there."""
+        origin, first, last = self._readable_steps(offsets.ndim, last_offset)
         wanted = origin + offsets
-        slots = np.minimum(np.maximum(wanted, first), last)
-        rows = self.timeline.rows_up_to[slots] - 1
-        return rows, (slots == wanted) & (self.timeline.slots[rows] == wanted)
+        step_numbers = np.minimum(np.maximum(wanted, first), last)
+        rows = self.timeline.rows_up_to[step_numbers] - 1
+        return rows, (step_numbers == wanted) & (self.timeline.step_numbers[rows] == wanted)
 
-    def _slots(self, ndim: int, last_offset: int) -> list[np.ndarray]:
-        """Each origin's slot, and the first and the last that it may read, with `ndim` axes."""
+    def _readable_steps(self, ndim: int, last_offset: int) -> list[np.ndarray]:
+        """Return each origin's step number, and its first and last readable one, in `ndim` axes."""
         origin, first, series_end = self._limits
         last = np.minimum(origin + last_offset, series_end)
         return [x.reshape(-1, *[1] * (ndim - 1)) for x in (origin, first, last)]
 
     @cached_property
     def _limits(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        origin = self.timeline.slots[self.origins]
-        first = np.maximum(self.timeline.first_slots[self.series], origin - self.lookback + 1)
-        return origin, first, self.timeline.last_slots[self.series]
+        origin = self.timeline.step_numbers[self.origins]
+        first = np.maximum(self.timeline.first_steps[self.series], origin - self.lookback + 1)
+        return origin, first, self.timeline.last_steps[self.series]

@@ -1,1 +1,6 @@
-"""From a DataFrame to forecasts."""
+"""`Forecaster`, which runs `data` and a recipe to get from a DataFrame to forecasts.
+
+- `forecaster` is the public class, and `settings` checks its arguments.
+- `training` makes one run, with `callbacks` and `devices`. Its result is a `Fitted`.
+- `evaluation`, `explanation`, `saving` and `export` each work on a `Fitted`.
+"""

@@ -1,4 +1,4 @@
-"""The public face of forecasting."""
+"""The public `Forecaster` class."""
 
 import inspect
 import os
@@ -9,22 +9,25 @@ import keras
 import numpy as np
 import pandas as pd
 
-from keras_darnn import plots
+from keras_darnn import compat, plots
+from keras_darnn._columns import as_name_or_tuple, as_tuple
 from keras_darnn._progress import Progress
 from keras_darnn._validation import check_choice, check_rate, check_size
 from keras_darnn.data.frames import Frame
-from keras_darnn.data.latest import first_of_each_series, latest_windows
+from keras_darnn.data.future import first_of_each_series, latest_windows
 from keras_darnn.data.notes import Notes
 from keras_darnn.data.schema import Request
-from keras_darnn.data.start import starting_at
-from keras_darnn.data.times.time_options import TimeOptions
+from keras_darnn.data.splits import starting_at
 from keras_darnn.data.windows import Windows
 from keras_darnn.explanation import Explanation
-from keras_darnn.forecasting import results, saving, scores
-from keras_darnn.forecasting.archive import reporting_damage
-from keras_darnn.forecasting.arguments import (
-    as_name_or_tuple,
-    as_tuple,
+from keras_darnn.forecasting import evaluation, saving
+from keras_darnn.forecasting.callbacks import backed_up_fingerprint
+from keras_darnn.forecasting.explanation import explain
+from keras_darnn.forecasting.export import export, export_inputs
+from keras_darnn.forecasting.fitted import Fitted
+from keras_darnn.forecasting.saving import cell_configs, policy_by_name, reporting_damage
+from keras_darnn.forecasting.settings import (
+    Settings,
     check_bounds,
     check_calendar,
     check_holidays,
@@ -36,14 +39,9 @@ from keras_darnn.forecasting.arguments import (
     check_units,
     check_weight_decay,
 )
-from keras_darnn.forecasting.backup import backed_up_fingerprint
-from keras_darnn.forecasting.explaining import explain
-from keras_darnn.forecasting.export import export, export_inputs
-from keras_darnn.forecasting.fitted import Fitted
-from keras_darnn.forecasting.keras_objects import cell_configs, policy_by_name
-from keras_darnn.forecasting.settings import Settings, fingerprint
 from keras_darnn.forecasting.training import TrainingRun
-from keras_darnn.recipes import FORMAT_3_RECIPES, RECIPES
+from keras_darnn.recipes import RECIPES, TrainableRecipe
+from keras_darnn.times.text import TimeOptions
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -54,28 +52,29 @@ class Forecaster:
 
     Args:
         target: The column to forecast, or a list of them.
-        drivers: Columns seen only as far as the target has been. `None` means every other usable
+        drivers: Past covariates: columns whose future is unknown. `None` means every other usable
             column, and `[]` none.
-        known: Columns whose values at the forecast steps are available, such as prices.
+        known: Future covariates: columns whose values at the forecast steps are available, such as
+            prices.
         time: The column of times, or several, such as a date and an hour. By default it is the
             index or column that holds times. With none, or with `[]`, rows are consecutive steps.
-        series: The column that tells several series apart, or a list of them.
+        series: The column that identifies each of several series, or a list of them.
         window: How many of the newest rows a forecast reads of every column.
         horizon: How many steps are forecast, all at once.
         quantiles: Quantiles to forecast too, such as `[0.1, 0.9]`.
         seasons: Their lengths in steps, such as `[24, 168]`, or `[]` for none. By default they
-            come from the clock, or from the values where it has none.
+            follow from the frequency, or are found in the values if there are no dates.
         lookback: How many steps back the targets and known columns are read. By default, as far
             as the seasons and the horizon need.
-        calendar: Whether to read each time's place in the day, week, month and year.
+        calendar: Whether to add calendar features, such as the time of day and the weekday.
         holidays: A country or region whose holidays to read, such as `"DE"` or `"DE-BY"`.
         bounds: The lowest and highest forecast, with `None` for an open end. By default, counts
-            and targets that rest at zero get `(0, None)`; `(None, None)` lifts that.
+            and targets that are often zero get `(0, None)`; `(None, None)` turns that off.
         units: The size of the encoder and the decoder, or a pair `(encoder, decoder)`.
-        recipe: `"default"`, or `"paper"` for the bare model on standardized levels. That reads
+        recipe: `"default"`, or `"paper"` for the bare model on standardized values. That reads
             its window alone, with no seasons or calendar.
         seed: Makes `fit` repeatable.
-        dropout: The dropout of both attention layers.
+        dropout: The dropout of the `DARNNLayer`'s encoder and decoder.
         learning_rate: Overrides the recipe's: 0.005 by default, and 0.001 in the paper.
         weight_decay: Overrides the recipe's: 0.2 by default, and none in the paper. Each step
             shrinks the weights by this times the learning rate. Raise it if training overfits.
@@ -83,7 +82,7 @@ class Forecaster:
         layer_options: More arguments for `DARNNLayer`, such as `{"input_scoring": "none"}`.
         timezone: The zone of times that have none, such as `"Europe/Berlin"`. Others are
             converted to it.
-        time_format: How times are spelled, as in `read_table`.
+        time_format: The format of the times, as in `read_table`.
         dayfirst: Whether 01/02/2024 is the first of February, where no other date shows it.
 
     Attributes:
@@ -147,8 +146,9 @@ class Forecaster:
         self.holidays = check_holidays(holidays)
         self.bounds = check_bounds(bounds)
         self.timezone, self.time_format, self.dayfirst = timezone, time_format, dayfirst
-        TimeOptions(time_format, dayfirst, timezone)  # It checks them.
-        if not RECIPES[recipe].windowing.reads_history and (self.seasons or self.lookback):
+        # This raises an error if one of them is invalid.
+        TimeOptions(time_format, dayfirst, timezone)
+        if not RECIPES[recipe].windowing.uses_lookback and (self.seasons or self.lookback):
             raise ValueError(
                 f"recipe={recipe!r} reads its window alone, and takes no `seasons` or `lookback`."
             )
@@ -163,7 +163,7 @@ class Forecaster:
 
     @property
     def history(self) -> dict[str, list[float]]:
-        """The losses of each epoch of the last `fit`, before the held-out rows were learned.
+        """The losses of each epoch of the last `fit`, before it trained on the held-out rows.
 
         If `fit` chose not to train the network, they are the losses of the untrained one.
         """
@@ -171,7 +171,7 @@ class Forecaster:
 
     @property
     def held_out(self) -> pd.DataFrame | None:
-        """The scores of `evaluate` on the held-out rows, before they were learned from.
+        """The pooled scores of `evaluate` on up to 2,048 held-out forecasts, before any refit.
 
         It is `None` if no row could be held out, and for a file of format 1.
         """
@@ -179,7 +179,7 @@ class Forecaster:
 
     @property
     def channels(self) -> list[tuple[Hashable, str | None]]:
-        """The `(column, category)` of each input channel of an exported model. Known come last."""
+        """The `(column, category)` of each input channel of an export, the `known` ones last."""
         return [
             (column.name, category)
             for column in self._fitted.schema.columns
@@ -209,19 +209,18 @@ class Forecaster:
                 Unless this, `patience` or `callbacks` is given, a network that is unlikely to help
                 on a small frame is left untrained, with a warning.
             verbose: As in `keras.Model.fit`.
-            batch_size: Windows per training step. By default 128, or 64 where each window gives
-                three labels or more.
+            batch_size: Windows per training step. By default 128, or in the default recipe 64 if
+                each window gives three labels or more.
             patience: Epochs without improvement before stopping. The default is 4 to 20, the more
                 the shorter an epoch is.
-            callbacks: Keras callbacks. The logs hold `loss`, `mse`, `val_loss` and `val_mse`.
-                With a `BackupAndRestore` among them, a fit that was killed resumes.
-            time_limit: In seconds. Each phase is cut short to keep it.
+            callbacks: Keras callbacks. The logs hold `loss`, `mse`, `val_loss` and `val_mse`, of
+                scaled values. With a `BackupAndRestore` among them, a killed fit resumes.
+            time_limit: In seconds. Training is cut short to meet it. Reading the frame, and fitting
+                and calibrating the baseline, can overrun it.
         """
         self._notes, progress = Notes(), Progress(verbose, time_limit)
-        settings, older = settings_of(self), settings_of(self, resumes_format_3=True)
-        begun = backed_up_fingerprint(callbacks or ())
-        if begun is not None and begun == fingerprint(older, frame, validation):
-            settings = older
+        recipe = compat.recipe_to_resume(self.recipe, backed_up_fingerprint(callbacks or ()))
+        settings = settings_of(self, recipe)
         run = TrainingRun(settings, frame, validation, self._notes, progress)
         run.train(
             epochs=epochs,
@@ -252,18 +251,18 @@ class Forecaster:
         forecast is for the steps after each series' last row.
         """
         latest = self._latest(frame, future, from_last_row)
-        forecasts = results.forecast_frame(self._fitted, latest, self.quantiles)
-        return results.with_given_times(self._fitted, forecasts)
+        forecasts = evaluation.forecast_frame(self._fitted, latest, self.quantiles)
+        return evaluation.with_given_times(self._fitted, forecasts)
 
     def backtest(self, frame: Frame, start: Any) -> pd.DataFrame:
         """Return every forecast whose steps all lie at or after `start`, with the `actual` values.
 
         `start` is a time, or a row position within each series in time order. A negative position
-        counts from the end.
+        counts from the end. A forecast needs `window` rows of history, if its series has as many.
         """
         windows = self._starting_at(self._read(frame), start)
-        forecasts = results.long_frame(self._fitted, windows, self.quantiles, with_actual=True)
-        return results.with_given_times(self._fitted, forecasts)
+        forecasts = evaluation.long_frame(self._fitted, windows, self.quantiles, with_actual=True)
+        return evaluation.with_given_times(self._fitted, forecasts)
 
     def evaluate(self, frame: Frame, start: Any, *, by_step: bool = True) -> pd.DataFrame:
         """Score `backtest(frame, start)` beside the baselines, by `target`, `step` and `method`.
@@ -273,7 +272,7 @@ class Forecaster:
         `coverage` of the outermost. With `by_step=False`, each row sums up all steps.
         """
         windows = self._starting_at(self._read(frame), start)
-        return scores.score(self._fitted, windows, self.quantiles, by_step)
+        return evaluation.score(self._fitted, windows, self.quantiles, by_step)
 
     def explain(self, frame: Frame, start: Any = 0) -> Explanation:
         """Explain the forecasts of `backtest(frame, start)`."""
@@ -281,7 +280,7 @@ class Forecaster:
             self._notes.add("has an untrained network, whose attention means nothing")
         windows = self._read(frame)
         return explain(
-            self._fitted, scores.require_labels(self._starting_at(windows, start)), windows
+            self._fitted, evaluation.require_labels(self._starting_at(windows, start)), windows
         )
 
     def plot_forecast(
@@ -293,13 +292,13 @@ class Forecaster:
         target: Hashable = None,
         series: Any = None,
     ) -> "Figure":
-        """Draw one step of the backtest with its band, the truth and the last-value baseline.
+        """Draw one step of the backtest with its band, the actuals and the last-value baseline.
 
         `target` and `series` default to the first of each.
         """
         windows = self._starting_at(self._read(frame), start)
         return plots.plot_forecast(
-            results.trace(self._fitted, windows, self.quantiles, step, target, series)
+            evaluation.trace(self._fitted, windows, self.quantiles, step, target, series)
         )
 
     def plot_prediction(
@@ -317,7 +316,7 @@ class Forecaster:
         """
         latest = self._latest(frame, future, from_last_row)
         return plots.plot_prediction(
-            *results.past_and_ahead(self._fitted, latest, self.quantiles, target, series)
+            *evaluation.past_and_ahead(self._fitted, latest, self.quantiles, target, series)
         )
 
     def plot_history(self) -> "Figure":
@@ -361,9 +360,9 @@ class Forecaster:
             path: Where to write.
             format: `"tf_saved_model"`, `"onnx"` or `"litert"` (TFLite with built-in ops only).
             series: Whose scaling to include, if there are several series.
-            dtype: The type of the inputs and output. Large values with small moves need float64.
-            full_history: Adds the inputs `history` and `calendar`, with which the model equals
-                `predict`; see `export_inputs`. Without them it warns if the forecaster reads more.
+            dtype: The type of the inputs and output. Large values with small changes need float64.
+            full_history: Adds the inputs of `export_inputs`, with which the model equals `predict`.
+                Without them it warns if the forecaster reads more than its window.
         """
         export(self._fitted, path, format, series, dtype, full_history)
 
@@ -383,11 +382,11 @@ class Forecaster:
         return export_inputs(self._fitted.schema, latest, dtype)
 
     def get_config(self) -> dict[str, Any]:
-        """The constructor's arguments."""
+        """Return the constructor's arguments."""
         return {name: getattr(self, name) for name in _ARGUMENTS}
 
     def __getstate__(self) -> dict[str, Any]:
-        """For pickle and `copy`. What was learned holds traced graphs, so it goes as in a file."""
+        """Support `pickle` and `copy`. Traced graphs cannot be pickled, so this uses `save`."""
         if self._learned is None:
             return vars(self)
         # The metadata stays outside, where it need not be JSON.
@@ -401,13 +400,14 @@ class Forecaster:
 
     @property
     def _fitted(self) -> Fitted:
+        """`_learned`, or an error before `fit`. Pickles hold that name, so it cannot change."""
         if self._learned is None:
             raise RuntimeError("This Forecaster is not fitted yet. Call `fit` or `load` first.")
         return self._learned
 
     def _latest(self, frame: Frame, future: Frame | None, from_last_row: bool = False) -> Windows:
         windows = latest_windows(self._fitted.schema, frame, future, self._notes, from_last_row)
-        self._notes.tell()
+        self._notes.warn()
         return windows
 
     def _starting_at(self, windows: Windows, start: Any) -> Windows:
@@ -416,16 +416,16 @@ class Forecaster:
     def _read(self, frame: Frame) -> Windows:
         schema = self._fitted.schema
         windows = schema.read(schema.sort(frame, self._notes), self._notes)
-        self._notes.tell()
+        self._notes.warn()
         return windows
 
 
 _ARGUMENTS = tuple(inspect.signature(Forecaster).parameters)
 
 
-def settings_of(forecaster: Forecaster, resumes_format_3: bool = False) -> Settings:
-    """What a `TrainingRun` needs to fit `forecaster`, or to go on with an earlier release's fit."""
-    recipe = (FORMAT_3_RECIPES if resumes_format_3 else RECIPES)[forecaster.recipe]
+def settings_of(forecaster: Forecaster, recipe: type[TrainableRecipe] | None = None) -> Settings:
+    """Return the settings of a `TrainingRun`. `recipe` overrides the forecaster's own."""
+    recipe = recipe or RECIPES[forecaster.recipe]
     weight_decay = forecaster.weight_decay
     request = Request(
         targets=forecaster.target,
@@ -467,7 +467,7 @@ def has_times(forecaster: Forecaster) -> bool:
     return forecaster._fitted.schema.keys.axis.kind != "rows"
 
 
-def adopt(forecaster: Forecaster, fitted: Fitted) -> Forecaster:
-    """Return `forecaster`, now holding the result of a run that was made elsewhere."""
+def with_fitted(forecaster: Forecaster, fitted: Fitted) -> Forecaster:
+    """Give `forecaster` the result of a run that was made elsewhere, and return it."""
     forecaster._learned = fitted
     return forecaster

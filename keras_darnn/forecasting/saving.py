@@ -1,59 +1,86 @@
-"""The file format: the network's `.keras` archive, with one more member for the rest."""
+"""Saving and loading a forecaster.
 
+The file is the network's `.keras` archive with one more member, `forecaster.json`. `load` checks
+the archive, loads the network in Keras's safe mode, has `compat` upgrade the JSON of an earlier
+format, rebuilds the schema and the recipe from it, and checks that these fit together.
+"""
+
+import dataclasses
 import json
 import os
 import re
 import tempfile
+import textwrap
+import warnings
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import asdict, replace
 from pathlib import Path
-from typing import Any, NamedTuple
+from types import UnionType
+from typing import (
+    Any,
+    ClassVar,
+    Literal,
+    NamedTuple,
+    Self,
+    Union,
+    get_args,
+    get_origin,
+    get_type_hints,
+)
 
 import keras
 import numpy as np
 import pandas as pd
 
-from keras_darnn._files import replacing
+from keras_darnn import compat
+from keras_darnn._files import check_zip_members, replacing
 from keras_darnn._workarounds import readable_by_this_keras
-from keras_darnn.data.axis import TimeAxis
-from keras_darnn.data.clocks.days_off import DaysOff
-from keras_darnn.data.clocks.even import EvenClock
-from keras_darnn.data.clocks.timetables import (
-    DayTimetable,
-    FiscalTimetable,
-    MonthTimetable,
-    YearTimetable,
-)
-from keras_darnn.data.columns import Column
 from keras_darnn.data.effects import Effects
-from keras_darnn.data.keys import Keys
+from keras_darnn.data.frames import Column
 from keras_darnn.data.scaling import Scaling
 from keras_darnn.data.schema import Request, Schema
-from keras_darnn.data.times.time_options import TimeOptions
-from keras_darnn.data.windowing import Windowing
-from keras_darnn.forecasting import workers
-from keras_darnn.forecasting.archive import read_json_members, reporting_damage
-from keras_darnn.forecasting.consistency import check_consistent
+from keras_darnn.data.splits import Windowing
+from keras_darnn.data.time_axis import Keys, TimeAxis
+from keras_darnn.data.windows import Kind, WindowSpec
+from keras_darnn.forecasting import devices
 from keras_darnn.forecasting.fitted import Fitted
-from keras_darnn.forecasting.keras_objects import (
-    check_registered,
-    deserialize_options,
-    serialize_options,
-)
-from keras_darnn.recipes import SAVED_RECIPES
+from keras_darnn.recipes import RECIPES, Recipe
+from keras_darnn.times.frequency import FixedFrequency
+from keras_darnn.times.holidays import RecurringHolidays
+from keras_darnn.times.schedules import DaySchedule, FiscalSchedule, MonthSchedule, YearSchedule
+from keras_darnn.times.text import TimeOptions
 
 FORMAT_VERSION = 4
 _MEMBER = "forecaster.json"
 _KERAS_CONFIG, _KERAS_METADATA = "config.json", "metadata.json"
-_CLOCKS: dict[str, Any] = {
-    "even": EvenClock,
-    "days": DayTimetable,
-    "months": MonthTimetable,
-    "years": YearTimetable,
-    "fiscal": FiscalTimetable,
+_RECIPES: dict[str, type[Recipe]] = {**RECIPES, **compat.OLD_RECIPES}
+_FREQUENCIES: dict[str, Any] = {
+    "even": FixedFrequency,
+    "days": DaySchedule,
+    "months": MonthSchedule,
+    "years": YearSchedule,
+    "fiscal": FiscalSchedule,
 }
+
+# A small zip file can expand to fill the memory. This limits the bytes that unzipping adds, and
+# `save` compresses nothing, so its files always pass.
+MAX_GROWTH_BYTES = 2**28
+_METHODS = (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED)  # those that Keras and common tools write
+_LONGEST_REASON = 200  # Keras's errors quote whole configs.
+_UNREADABLE = "is truncated, damaged or not a .keras file"
+
+# Keras's function that turns an option into an object, by the last word of the option's name.
+_GETTERS: dict[str, Callable[[Any], Any]] = {
+    "initializer": keras.initializers.get,
+    "regularizer": keras.regularizers.get,
+    "constraint": keras.constraints.get,
+    "activation": keras.activations.get,
+    "cell": lambda cell: cell,
+    "dtype": keras.dtype_policies.get,
+}
+_REGISTER = "`@keras.saving.register_keras_serializable()`"
 
 
 class Saved(NamedTuple):
@@ -74,14 +101,14 @@ def save(path: str | os.PathLike[str], saved: Saved) -> None:
     if not isinstance(saved.metadata, dict):
         raise ValueError(f"`metadata` must be a dict. Received: {saved.metadata!r}")
     fitted, layer_options = saved.fitted, serialize_options(saved.arguments["layer_options"])
-    recipe_names = {recipe: name for name, recipe in SAVED_RECIPES.items()}
-    clock_names = {clock: name for name, clock in _CLOCKS.items()}
+    frequency_names = {frequency: name for name, frequency in _FREQUENCIES.items()}
     state = {
         "format_version": FORMAT_VERSION,
         "arguments": saved.arguments | {"layer_options": layer_options},
         "metadata": saved.metadata,
-        "schema": asdict(fitted.schema) | {"clock_name": clock_names[type(fitted.schema.clock)]},
-        "recipe_name": recipe_names[type(fitted.recipe)],
+        "schema": asdict(fitted.schema)
+        | {"frequency_name": frequency_names[type(fitted.schema.frequency)]},
+        "recipe_name": fitted.recipe.name,
         "recipe": fitted.recipe.get_config(),
         "history": fitted.history,
         "monitor": fitted.monitor,
@@ -89,7 +116,7 @@ def save(path: str | os.PathLike[str], saved: Saved) -> None:
     }
     text = json.dumps(state, default=_to_json)
     with replacing(check_path(path)) as temporary:
-        with workers.alone():
+        with devices.without_distribution():
             fitted.model.save(temporary)
         with zipfile.ZipFile(temporary, "a") as archive:
             archive.writestr(_MEMBER, text)
@@ -103,7 +130,7 @@ def load(path: str | os.PathLike[str]) -> Saved:
 
 
 def to_bytes(saved: Saved) -> bytes:
-    """The content of the file that `save` writes."""
+    """Return the content of the file that `save` writes."""
     with _scratch_file() as path:
         save(path, saved)
         return path.read_bytes()
@@ -118,7 +145,7 @@ def from_bytes(content: bytes) -> Saved:
 
 @contextmanager
 def _scratch_file() -> Iterator[Path]:
-    """Keras's public functions save to a path and load from one, and take no buffer."""
+    """Yield a temporary path, because Keras saves to and loads from paths only."""
     with tempfile.TemporaryDirectory() as folder:
         yield Path(folder) / "forecaster.keras"
 
@@ -130,15 +157,12 @@ def _read(path: Path) -> Saved:
     check_registered(path, [members.get(_KERAS_CONFIG), state.get("arguments")])
     model = _load_network(path, members.get(_KERAS_METADATA))
     with reporting_damage(path):
-        if state["format_version"] == 1:
-            state = _from_format_1(state)
-        if state["format_version"] <= 2:
-            state = _from_format_2(state)
+        state = compat.upgraded(state)
         layer_options = _tuples(deserialize_options(state["arguments"]["layer_options"]))
         arguments = _tuples(state["arguments"]) | {"layer_options": layer_options}
-        recipe_class = SAVED_RECIPES[state["recipe_name"]]
+        recipe_class = _RECIPES[state["recipe_name"]]
         schema = _schema(state["schema"], recipe_class.windowing)
-        recipe = recipe_class.from_config(schema.geometry, state["recipe"])
+        recipe = recipe_class.from_config(schema.spec, state["recipe"])
         held_out = state["held_out"] and pd.DataFrame(_tuples(state["held_out"]))
         fitted = Fitted(schema, recipe, model, state["history"], state["monitor"], held_out)
         return Saved(arguments, {**state["metadata"]}, fitted)
@@ -148,70 +172,40 @@ def _load_network(path: Path, keras_metadata: Any) -> keras.Model:
     def numbers_of(version: str) -> list[int]:
         return [int(number) for number in re.findall(r"\d+", version)]
 
-    verdict = "is damaged"
+    problem = "is damaged"
     with suppress(KeyError, TypeError):  # Keras itself loads a file without its metadata.
         if numbers_of(keras_metadata["keras_version"]) > numbers_of(keras.__version__):
-            verdict += (
+            problem += (
                 f", or needs a newer Keras than {keras.__version__}, like the one that saved it"
             )
-    with reporting_damage(path, verdict), workers.alone(), readable_by_this_keras(path) as readable:
+    with (
+        reporting_damage(path, problem),
+        devices.without_distribution(),
+        readable_by_this_keras(path) as readable,
+    ):
         return keras.saving.load_model(readable, compile=False, safe_mode=True)
 
 
-def _from_format_1(state: dict[str, Any]) -> dict[str, Any]:
-    """Its forecasters read their window alone and have no bounds. Its default is "residual"."""
-    request = state["schema"]["request"]
-    additions = {
-        "bounds": [(None, None)] * len(request["targets"]),
-        "lookback": request["window"],
-        "seasons": [],
-        "calendar": [],
-    }
-    return state | {
-        "schema": state["schema"] | additions,
-        "recipe_name": "paper" if state["arguments"]["recipe"] == "paper" else "residual",
-        "recipe": state["recipe"] | {"intervals": state["intervals"]},
-        "monitor": "val_mse",
-        "held_out": None,
-    }
-
-
-def _from_format_2(state: dict[str, Any]) -> dict[str, Any]:
-    """Its clocks are even, its numbers are never dates, and one column at most is each key."""
-    request = state["schema"]["request"]
-    time, series = ([] if request[key] is None else [request[key]] for key in ("time", "series"))
-    kind = "dates"
-    if state["schema"]["clock"]["unit"] == "number":
-        kind = "numbers" if time else "rows"
-    additions = {
-        "request": request | {"time_options": {}},
-        "keys": {"series": series, "axis": {"kind": kind, "columns": time, "options": {}}},
-        "clock_name": "even",
-        "days_off": {},
-    }
-    return state | {"schema": state["schema"] | additions}
-
-
 def _schema(saved: dict[str, Any], windowing: Windowing) -> Schema:
+    """Undo `dataclasses.asdict`. `saved` has lists, which become arrays or tuples."""
     scaling = _arrays(saved["scaling"]) | {"series": saved["scaling"]["series"]}
     state = _tuples(saved)
     request, axis = state["request"], state["keys"]["axis"]
     axis = TimeAxis(**axis | {"options": TimeOptions(**axis["options"])})
-    request.pop("whole_windows", None)  # Up to format 3, this stood for the windowing.
     request |= {"windowing": windowing, "time_options": TimeOptions(**request["time_options"])}
     schema = Schema(
         Request(**request),
         Keys(state["keys"]["series"], axis),
         [Column(**column) for column in state["columns"]],
-        _CLOCKS[state["clock_name"]](**state["clock"]),
+        _FREQUENCIES[state["frequency_name"]](**state["frequency"]),
         Scaling(**scaling),
-        days_off=DaysOff(**state["days_off"]),
+        recurring_holidays=RecurringHolidays(**state["recurring_holidays"]),
         **{name: state[name] for name in ("bounds", "lookback", "seasons", "calendar")},
     )
     if not windowing.adjusts:
         return schema
-    geometry = schema.geometry
-    effects = Effects.from_config(saved["effects"], geometry.known, geometry.targets)
+    spec = schema.spec
+    effects = Effects.from_config(saved["effects"], spec.known, spec.targets)
     return replace(schema, effects=effects)
 
 
@@ -246,7 +240,219 @@ def _arrays(fields: dict[str, Any]) -> dict[str, Any]:
 
 
 def _tuples(value: Any) -> Any:
-    """JSON turns tuples into lists, but a column's name must be hashable."""
+    """Turn lists into tuples at any depth, because JSON has none and names must be hashable."""
     if isinstance(value, dict):
         return {key: _tuples(item) for key, item in value.items()}
     return tuple(map(_tuples, value)) if isinstance(value, list) else value
+
+
+@contextmanager
+def reporting_damage(path: str | os.PathLike[str], problem: str = "is damaged") -> Iterator[None]:
+    """Turn errors into a one-line `ValueError`, since damaged bytes can raise nearly any kind."""
+    try:
+        yield
+    except (ImportError, MemoryError):  # These are no fault of the file.
+        raise
+    except Exception as error:
+        reason = textwrap.shorten(f"{type(error).__name__}: {error}", _LONGEST_REASON)
+        raise ValueError(f"{path} {problem} ({reason}).") from error
+
+
+def read_json_members(path: Path, *names: str) -> dict[str, Any]:
+    """Check every member of the archive, and return those of `names` that it has."""
+    with path.open("rb") as file:
+        with reporting_damage(path, _UNREADABLE):
+            archive = zipfile.ZipFile(file)
+        _check_growth(path, archive)
+        with reporting_damage(path, _UNREADABLE):
+            for member in archive.infolist():
+                if member.compress_type not in _METHODS:
+                    raise zipfile.BadZipFile(f"{member.filename} is neither stored nor deflated")
+            check_zip_members(archive)
+            present = [name for name in names if name in archive.namelist()]
+            return {name: json.loads(archive.read(name)) for name in present}
+
+
+def _check_growth(path: Path, archive: zipfile.ZipFile) -> None:
+    growth = sum(member.file_size for member in archive.infolist()) - path.stat().st_size
+    if growth > MAX_GROWTH_BYTES:
+        raise ValueError(
+            f"{path} is damaged or compressed too much: it would grow by {growth:,} bytes, over "
+            f"the limit of {MAX_GROWTH_BYTES:,}. If you trust it, zip it again without compression."
+        )
+
+
+def serialize_options(layer_options: dict[str, Any]) -> dict[str, Any]:
+    """Replace each object by its config, and refuse one that could not be loaded from that."""
+    return {name: _serialize(name, value) for name, value in layer_options.items()}
+
+
+def deserialize_options(layer_options: dict[str, Any]) -> dict[str, Any]:
+    """Undo `serialize_options`."""
+    return {name: _deserialize(value) for name, value in layer_options.items()}
+
+
+def policy_by_name(dtype: Any) -> Any:
+    """Return a dtype policy's name, because Keras cannot save a layer given a policy object."""
+    if isinstance(dtype, str | keras.dtype_policies.DTypePolicyMap | None):
+        return dtype
+    return keras.dtype_policies.get(dtype).name
+
+
+def cell_configs(cell: Any) -> Any:
+    """Return a cell or a pair as configs, so that each fit builds its own with new weights."""
+    return keras.saving.serialize_keras_object(list(cell) if isinstance(cell, tuple) else cell)
+
+
+def check_registered(path: str | os.PathLike[str], config: Any) -> None:
+    """Name any unregistered class in `config`. Keras's own error would suggest a damaged file."""
+    for name in _custom_names(config):
+        if keras.saving.get_registered_object(name) is None:
+            raise ValueError(
+                f"{path} needs {name!r}, which is not registered. Before loading, import the code "
+                f"that defines it with {_REGISTER}."
+            )
+
+
+def _serialize(name: str, value: Any) -> Any:
+    get = _GETTERS.get(name.rpartition("_")[2])
+    if get is None or isinstance(value, str | dict | None):
+        return value
+    try:
+        # Keras warns of a lambda, which is refused just below.
+        with warnings.catch_warnings(action="ignore"):
+            config = json.loads(json.dumps(keras.saving.serialize_keras_object(get(value))))
+        keras.saving.deserialize_keras_object(config, safe_mode=True)
+        if '"__lambda__"' in json.dumps(config):  # Keras's safe mode can be turned off globally.
+            raise TypeError("A lambda is saved as code.")
+    except Exception as error:  # A class of the user's own may raise anything.
+        raise ValueError(
+            f"Cannot save `layer_options[{name!r}]`, which could not be loaded again. It must be "
+            f"one of Keras's own, or be registered with {_REGISTER} and, if it is of a class, "
+            f"have a `get_config` that returns its arguments. Received: {value!r}"
+        ) from error
+    return config
+
+
+def _deserialize(value: Any) -> Any:
+    if _is_object(value):
+        return keras.saving.deserialize_keras_object(value, safe_mode=True)
+    return value
+
+
+def _is_object(config: Any) -> bool:
+    return isinstance(config, dict) and {"class_name", "config", "registered_name"} <= set(config)
+
+
+def _custom_names(config: Any) -> Iterator[str]:
+    """Yield the names of the classes and functions in `config` that are not Keras's own."""
+    pending = [config]
+    while pending:
+        item = pending.pop()
+        if _is_object(item) and str(item.get("module")).split(".")[0] != "keras":
+            name = item["config" if item["class_name"] == "function" else "registered_name"]
+            if isinstance(name, str):
+                yield name
+        if isinstance(item, dict):
+            # The network is loaded without its optimizer and its loss.
+            pending += [value for key, value in item.items() if key != "compile_config"]
+        elif isinstance(item, list):
+            pending += item
+
+
+def check_consistent(fitted: Fitted, n_quantiles: int) -> None:
+    """Raise an error, of any kind, if a loaded value has the wrong type or shape."""
+    _check_type("history", fitted.history, dict[str, list[float]])
+    _check_type("monitor", fitted.monitor, str)
+    _check_fields(fitted.schema)
+    _check_fields(fitted.recipe)
+    spec, scaling = fitted.schema.spec, fitted.schema.scaling
+    _check_shape("mean", scaling.mean, (len(scaling.series), spec.channels))
+    _check_shape("inverse_std", scaling.inverse_std, scaling.mean.shape)
+    _check_shape("per_series", scaling.per_series, (spec.channels,))
+    _check_shape("bounds", fitted.schema.bounds, (spec.targets, 2))
+    try:
+        _try_recipe(fitted, n_quantiles)
+    except MemoryError as error:
+        raise ValueError("one window is larger than the memory") from error
+
+
+def _try_recipe(fitted: Fitted, n_quantiles: int) -> None:
+    """Forecast one window of zeros, which uses all the recipe's arrays but not the network."""
+    spec, model = fitted.schema.spec, fitted.model
+    history = _ZeroHistory(spec)
+
+    def network(inputs: list[Any], layer: str | None = None) -> np.ndarray:
+        return np.zeros((1, spec.horizon, *model.output_shape[2:]))
+
+    with np.errstate(all="ignore"):
+        inputs = fitted.recipe.encode(history)
+        forecasts = fitted.recipe.forecast(history, network).values
+    for given, expected in zip(inputs, model.inputs, strict=True):
+        _check_shape(expected.name, given, (1, *expected.shape[1:]))
+    _check_shape("forecasts", forecasts, (1 + n_quantiles, 1, spec.horizon, spec.targets))
+
+
+def _check_fields(instance: Any) -> None:
+    """Check each field of a dataclass against its annotation, since JSON may hold anything."""
+    kinds = get_type_hints(type(instance))
+    for field in dataclasses.fields(instance):
+        _check_type(field.name, getattr(instance, field.name), kinds[field.name])
+
+
+def _check_type(name: str, value: Any, kind: Any) -> None:
+    if not _has_type(value, kind):
+        raise ValueError(f"`{name}` has the wrong type: {value!r}")
+
+
+def _has_type(value: Any, kind: Any) -> bool:
+    origin, parts = get_origin(kind), get_args(kind)
+    if origin in (Union, UnionType):
+        return any(_has_type(value, part) for part in parts)
+    if origin is Literal:
+        return value in parts
+    if origin is dict:
+        return isinstance(value, dict) and all(_has_type(x, parts[1]) for x in value.values())
+    if origin in (list, Sequence):
+        return isinstance(value, list | tuple) and all(_has_type(x, parts[0]) for x in value)
+    if origin is tuple or issubclass(kind, tuple):  # A named tuple is loaded as a plain one.
+        parts = parts or tuple(get_type_hints(kind).values())
+        return len(value) == len(parts) and all(map(_has_type, value, parts))
+    if dataclasses.is_dataclass(value):
+        _check_fields(value)
+    if isinstance(value, np.ndarray) and value.dtype.kind not in "biuf":
+        return False
+    return isinstance(value, {float: int | float, bool: int}.get(kind, kind))
+
+
+def _check_shape(name: str, value: Any, expected: tuple[int, ...]) -> None:
+    if np.shape(value) != expected:
+        raise ValueError(f"`{name}` is shaped {np.shape(value)}, not {expected}")
+
+
+@dataclasses.dataclass(frozen=True)
+class _ZeroHistory:
+    """The `History` of one window in which every value is zero."""
+
+    xp: ClassVar[Any] = np
+
+    spec: WindowSpec
+
+    @property
+    def zero(self) -> np.ndarray:
+        return np.zeros((1, 1, self.spec.targets))
+
+    def inputs(self, ahead: int | None = None) -> np.ndarray:
+        rows = self.spec.span if ahead is None else self.spec.window + ahead
+        return np.zeros((1, rows, self.spec.channels))
+
+    def at(self, kind: Kind, offsets: np.ndarray) -> np.ndarray:
+        widths = {"known": self.spec.known, "calendar": len(self.spec.calendar)}
+        return np.zeros((*offsets.shape, widths.get(kind, self.spec.targets)))
+
+    def total(self, kind: Kind, ends: np.ndarray, spans: np.ndarray | int) -> tuple[Any, Any]:
+        sums = self.at(kind, ends - spans)
+        return sums, sums + 1
+
+    def for_season(self, season: int) -> Self:
+        return self

@@ -1,16 +1,19 @@
 """The Keras layers. Axes are named `batch`, `T` (window), `n` (drivers) and `m` (encoder units)."""
 
-from keras_darnn.layers.attention_gate import AttentionGate
 from keras_darnn.layers.causal_cell import CausalDARNNCell
 from keras_darnn.layers.causal_darnn import CausalDARNN
 from keras_darnn.layers.darnn_layer import DARNNLayer
 from keras_darnn.layers.darnn_plus import DARNNPlus
+from keras_darnn.layers.forecasting_layers import (
+    AttentionGate,
+    Mimic,
+    OrderedQuantiles,
+    PinballLoss,
+    SeasonalLags,
+    Stationary,
+    StepContext,
+)
 from keras_darnn.layers.input_attention import InputAttention
-from keras_darnn.layers.mimic import Mimic
-from keras_darnn.layers.ordered_quantiles import OrderedQuantiles, PinballLoss
-from keras_darnn.layers.seasonal_lags import SeasonalLags
-from keras_darnn.layers.stationary import Stationary
-from keras_darnn.layers.step_context import StepContext
 from keras_darnn.layers.temporal_attention import TemporalAttention
 
 __all__ = [

@@ -12,7 +12,7 @@ from keras import ops
 from keras_darnn.layers.causal_cell import CausalDARNNCell
 from keras_darnn.layers.input_attention import InputAttention
 from keras_darnn.layers.temporal_attention import TemporalAttention
-from keras_darnn.layers.tensors import Nest, Tensor, zero_padding
+from keras_darnn.layers.tensors import Nest, Tensor, zero_masked_steps
 
 
 class Maps(NamedTuple):
@@ -30,7 +30,7 @@ class _Call(NamedTuple):
 
 
 def sublayers(layer: keras.Layer) -> list[keras.Layer]:
-    """`layer` and all the layers inside it. Keras lists them only for a `Model`, one level deep."""
+    """Return `layer` and all layers inside it. Keras lists only a `Model`'s direct children."""
     found, queue = {}, [layer]
     for each in queue:
         if isinstance(each, keras.Layer) and id(each) not in found:
@@ -123,7 +123,8 @@ def _of_causal(layer: keras.layers.RNN, arguments: dict[str, Any]) -> Maps:
     batch, length, n = x.shape
     masks = [arguments.get("mask"), arguments.get("sequences_mask"), np.ones((batch, length))]
     real = ops.cast(next(mask for mask in masks if mask is not None), "bool")
-    rows, states = zero_padding(x, real), cell.first_states(arguments.get("initial_state"), batch)
+    rows = zero_masked_steps(x, real)
+    states = cell.first_states(arguments.get("initial_state"), batch)
 
     alpha, beta_sum = np.zeros((batch, length, n)), np.zeros((length, length))
     beta = np.zeros((length, batch, cell.units), "float32")  # each unit's weight on each row

@@ -1,4 +1,4 @@
-"""The base of the recurrent layers, with the arguments that they all take."""
+"""The base of the recurrent layers: the arguments of an `LSTM`, users' cells, and sublayers."""
 
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -14,8 +14,8 @@ _ONE_SUMMARY = (
     "it gives one summary of the whole window. Use `CausalDARNN`, which takes that argument, and "
     "whose steps read no later rows"
 )
-# Arguments of `keras.layers.LSTM` for which a layer may have no parameter: the values that it
-# accepts, so that it can stand in for an LSTM, and why it refuses the others.
+# Arguments of `keras.layers.LSTM` that a layer may lack: the values that it accepts, and the reason
+# for refusing the others.
 _FIXED_LSTM_ARGUMENTS: dict[str, tuple[list[Any], str]] = {
     "stateful": (
         [False],
@@ -134,12 +134,15 @@ class RecurrentLayer(LSTMOptions, keras.layers.Layer):
         self.supports_masking = True
 
     def reset_state(self) -> None:
-        """There is no state to reset, but hosts call this on every recurrent layer."""
+        """Do nothing. Wrappers such as `Bidirectional` call this on every recurrent layer."""
 
     reset_states = reset_state
 
     def parts(self) -> list[keras.Layer]:
-        """The sublayers, each of which can be frozen alone."""
+        """Return the sublayers, whose freezing, quantization and LoRA `get_config` records.
+
+        As a property, this would change where Keras saves their weights.
+        """
         raise NotImplementedError
 
     @keras.Layer.dtype_policy.setter
@@ -213,7 +216,7 @@ def as_cell(owner: str, cell: Any, units: int | None) -> keras.Layer:
 
 
 def cells_with_dropout(cell: keras.Layer | None) -> Iterator[keras.Layer]:
-    """The cells in `cell`, or in a stack of them, that cache dropout masks as Keras's do."""
+    """Yield the cells in `cell`, or in a stack of cells, that cache dropout masks."""
     if hasattr(cell, "reset_dropout_mask"):
         yield cell
     for inner in getattr(cell, "cells", ()):
@@ -227,7 +230,7 @@ def reset_dropout_masks(cell: keras.Layer | None) -> None:
 
 
 def output_size(cell: keras.Layer) -> int:
-    """As in `keras.layers.RNN`, a cell that states none has the size of its first state."""
+    """Return a cell's `output_size` or, as `keras.layers.RNN` does, its first state's size."""
     return getattr(cell, "output_size", None) or keras.tree.flatten(cell.state_size)[0]
 
 
@@ -235,3 +238,45 @@ def _clone(initializer: Any) -> Any:
     if isinstance(initializer, initializers.Initializer):
         return type(initializer).from_config(initializer.get_config())
     return initializer
+
+
+def describe_parts(layer: keras.Layer) -> dict[str, Any]:
+    """Return, by name, each sublayer's freezing, quantization and LoRA.
+
+    A layer's config holds only its own arguments, so loading would otherwise lose these changes.
+    """
+    described = {}
+    for part in _parts_of(layer):
+        changes: dict[str, Any] = {}
+        if part.trainable != layer.trainable:
+            changes["trainable"] = part.trainable
+        if part.quantization_mode is not None:
+            changes["quantization_mode"] = part.quantization_mode
+            config = getattr(part, "quantization_config", None)  # Keras 3.10 has none.
+            changes["quantization"] = keras.saving.serialize_keras_object(config)
+        if getattr(part, "lora_enabled", False):
+            changes["lora"] = [part.lora_rank, part.lora_alpha]
+        if inner := describe_parts(part):
+            changes["parts"] = inner
+        if changes:
+            described[part.name] = changes
+    return described
+
+
+def restore_parts(layer: keras.Layer, described: dict[str, Any]) -> None:
+    """Make the changes that `describe_parts` found, in a layer that is built."""
+    for part in _parts_of(layer):
+        changes = described.get(part.name, {})
+        if "quantization_mode" in changes and part.quantization_mode is None:
+            config = keras.saving.deserialize_keras_object(changes["quantization"])
+            options = {} if config is None else {"config": config}
+            part.quantize(changes["quantization_mode"], **options)
+        if "lora" in changes and not part.lora_enabled:
+            part.enable_lora(*changes["lora"])
+        if "trainable" in changes:
+            part.trainable = changes["trainable"]
+        restore_parts(part, changes.get("parts", {}))
+
+
+def _parts_of(layer: keras.Layer) -> list[keras.Layer]:
+    return layer.parts() if hasattr(layer, "parts") else []

@@ -19,16 +19,19 @@ from keras_darnn.layers.base import (
 )
 from keras_darnn.layers.tensors import Shape, Tensor, full_precision, softmax
 
-_SCORE_GAIN = 0.3  # At full strength, the scores fit noise before the biases find the signal.
-# The gain and each series' bias are sums of many weights. Under Adam a sum of k moves k times as
-# fast, so the series are chosen before the kernels fit them all. A factor of k would do that too,
-# but under plain gradient descent it would make the steps k² times as large.
-_GAIN_TERMS, _FEWEST_BIAS_TERMS, _MOST_BIAS_TERMS = 30, 10, 45
+_SCORE_GAIN = 0.3  # Unscaled, the scores overfit before the biases have selected the series.
+# The gain and each series' bias are sums of many weights. Under Adam a sum of k weights moves k
+# times as fast as one, so series are selected before the kernels overfit them. A factor of k would
+# do that too, but would make the steps of plain gradient descent k² times as large.
+_GAIN_TERMS, _MIN_BIAS_TERMS, _MAX_BIAS_TERMS = 30, 10, 45
+_GAIN_LOGIT = -5  # at initialization, where the gain is about 1
+_BIAS_SCALE = 3  # Beyond this size, a series' bias is compressed.
 _CHANGE_GAIN = 2.0  # A standardized series mostly changes by far less than 1 from row to row.
-_TEMPORAL_RANGE = 3.0  # Bounded scores keep the sum of their exponentials within 16 bits.
-_CELL_SPAN, _ATTENTION_SPAN = 30, 1000  # the longest memories before training, in steps
+_TEMPORAL_RANGE = 3.0  # Bounded scores keep the sum of their exponentials within float16's range.
+_CELL_MEMORY, _ATTENTION_MEMORY = 30, 1000  # the longest time constants at initialization, in steps
+_ATTENTION_STATES = 4  # the last of the cell's states, which an LSTM lacks
 
-# From a row and the states to the output, the states, α_t and β_t^t.
+# From a row and the states to the output, the states, and both attentions on that row.
 Step: TypeAlias = Callable[[Tensor, Sequence[Tensor]], tuple[Tensor, list[Tensor], Tensor, Tensor]]
 
 
@@ -36,7 +39,7 @@ Step: TypeAlias = Callable[[Tensor, Sequence[Tensor]], tuple[Tensor, list[Tensor
 class CausalDARNNCell(LSTMOptions, keras.layers.LSTMCell):
     """One step of `CausalDARNN`: an `LSTMCell` with attention before and after it.
 
-    Use it in `keras.layers.RNN`, or call it on one row at a time. `make_step` has the equations.
+    Use it in `keras.layers.RNN`, or call it on one row at a time. See `docs/equations.md`.
 
     Args:
         units: Size `m` of the output and of the states, unless `cell` sets it.
@@ -77,16 +80,17 @@ class CausalDARNNCell(LSTMOptions, keras.layers.LSTMCell):
         cell = None if cell is None else as_cell(type(self).__name__, cell, units)
         m = check_size("units", units) if cell is None else output_size(cell)
         super().__init__(m, **kwargs)
-        self.cell = cell
+        self.cell = cell  # the user's, or `None` for the LSTM that this class inherits
         self.use_input_attention = use_input_attention
         self.use_temporal_attention = use_temporal_attention
         if cell is not None:
             self.refuse_cell_options("dropout")
             cell.trainable = cell.trainable and self.trainable
 
-        # The output comes first, because on JAX Keras repeats that state where a row is padding.
+        # The states are [output, h, c, context, total weight, previous row, has a previous row].
+        # The output comes first, because on JAX Keras repeats the first state at a padded row.
         sizes = [m, m] if cell is None else tree.flatten(cell.state_size)
-        self.state_size = [m, *sizes, m, m, 1, 1]  # `build` sets the size of the row before.
+        self.state_size = [m, *sizes, m, m, 1, 1]  # `build` sets the previous row's size.
         self.n_series = 0
 
     def build(self, input_shape: Shape) -> None:
@@ -95,25 +99,29 @@ class CausalDARNNCell(LSTMOptions, keras.layers.LSTMCell):
         if self.cell is None:
             self.kernel = self.new_weight("kernel", (2 * n, 4 * m))
             self.recurrent_kernel = self.new_weight("recurrent_kernel", (m, 4 * m), "recurrent")
-            gates = {"initializer": self._spread_gates} if self.unit_forget_bias else {}
+            gates = {"initializer": self._chrono_bias} if self.unit_forget_bias else {}
             self.bias = (
                 self.new_weight("bias", (4 * m,), "bias", **gates) if self.use_bias else None
             )
         elif not self.cell.built:
             self.cell.build((None, 2 * n))
+        # `g` sets the gain on the inputs, and `L` maps them straight to the output.
         self.g = self.add_weight(name="g", shape=(_GAIN_TERMS, 1), initializer="zeros")
         self.L = self.new_weight("L", (2 * n, m), initializer="zeros")
         if self.use_input_attention:
+            # A series' score reads the state through `W`, and its value and change through `U`.
             self.W = self.new_weight("W", (m, n))
             self.U = self.new_weight("U", (2, n))
-            # The more series there are, the faster the kernels fit, and `b` must keep ahead.
-            terms = min(max(n // 2, _FEWEST_BIAS_TERMS), _MOST_BIAS_TERMS)
+            # With more series the kernels overfit sooner, so `b` gets more terms to learn faster.
+            terms = min(max(n // 2, _MIN_BIAS_TERMS), _MAX_BIAS_TERMS)
             self.b = self.add_weight(name="b", shape=(terms, n), initializer="zeros")
         if self.use_temporal_attention:
+            # `S` scores a state, `V` adds the inputs to it, `P` maps the context to the output, and
+            # `r` sets how fast older rows lose weight.
             self.S = self.new_weight("S", (m, m))
             self.V = self.new_weight("V", (2 * n, m))
             self.P = self.new_weight("P", (m, m))
-            self.r = self.add_weight(name="r", shape=(m,), initializer=_log_spans)
+            self.r = self.add_weight(name="r", shape=(m,), initializer=_log_time_constants)
 
     def call(
         self,
@@ -126,49 +134,50 @@ class CausalDARNNCell(LSTMOptions, keras.layers.LSTMCell):
         return results if return_attention else results[:2]
 
     def make_step(self, training: bool) -> Step:
-        """Return the function of one step. Terms of the weights alone are computed here, once.
+        """Return the function that makes one step. Terms that need no input are computed once.
 
-        The numbers are those of the paper's equations, which `docs/equations.md` sets beside these.
+        The numbers in the comments are those of the paper's equations. `docs/equations.md` compares
+        each with its version here.
         """
         n = self.n_series
-        gain = ops.exp(math.log(n) * ops.sigmoid(ops.sum(self.g, axis=0) - 5))  # from about 1 to n
-        prior = ops.ones((n,), self.compute_dtype) / n
+        gain = ops.exp(math.log(n) * ops.sigmoid(ops.sum(self.g, axis=0) + _GAIN_LOGIT))  # 1 to n
+        static_alpha = ops.ones((n,), self.compute_dtype) / n
         if self.use_input_attention:
-            # The asinh slows a large bias down, before one series takes all the weight.
-            bias = 3 * ops.arcsinh(ops.sum(self.b, axis=0) / 3)
-            prior, U_x, U_change = softmax(bias), self.U[0], self.U[1]
+            # asinh compresses a large bias, so that no single series takes all the weight.
+            series_bias = _BIAS_SCALE * ops.arcsinh(ops.sum(self.b, axis=0) / _BIAS_SCALE)
+            static_alpha, U_x, U_change = softmax(series_bias), self.U[0], self.U[1]
         if self.use_temporal_attention:
             decay = ops.sigmoid(self.r)
-        prior_twice = ops.concatenate([prior, prior])
+        static_alpha_tiled = ops.concatenate([static_alpha, static_alpha])
 
         def step(x: Tensor, states: Sequence[Tensor]) -> tuple[Tensor, list, Tensor, Tensor]:
-            output, *recurrent, context, total, x_before, has_before = states
+            output, *recurrent, context, total_weight, x_before, has_before = states
             change = _CHANGE_GAIN * (has_before * x - x_before)
             z = gain * ops.concatenate([x, change], axis=-1)
 
             if self.use_input_attention:
                 h = recurrent[0] if self.cell is None else output
                 scores = ops.tanh(ops.matmul(h, self.W) + U_x * x + U_change * change)  # (8)
-                alpha = softmax(_SCORE_GAIN * scores + bias)  # (9)
+                alpha = softmax(_SCORE_GAIN * scores + series_bias)  # (9)
             else:
-                alpha = prior * ops.ones_like(x)
+                alpha = static_alpha * ops.ones_like(x)
             x_tilde = ops.concatenate([alpha, alpha], axis=-1) * z  # (10)
             h, recurrent = self._recur(x_tilde, recurrent, training)  # (11)
 
-            # `u` is linear in the row, so the output can follow a level that training never saw.
-            u = prior_twice * z
-            output = h + ops.matmul(u, self.L)
+            # `u` is linear in the row, so the output can extrapolate beyond the training range.
+            u = static_alpha_tiled * z
+            output = h + ops.matmul(u, self.L)  # (22), without the context
             if self.use_temporal_attention:
                 # The softmax over the rows so far, and their weighted mean, as running sums.
                 weight = ops.exp(_TEMPORAL_RANGE * ops.tanh(ops.matmul(h, self.S)))  # (12)
-                total = decay * total + weight
-                beta = weight / total  # (13), for this row
+                total_weight = decay * total_weight + weight
+                beta = weight / total_weight  # (13), for this row
                 context = context + beta * (h + ops.matmul(u, self.V) - context)  # (14)
-                output = output + ops.matmul(context, self.P)
+                output = output + ops.matmul(context, self.P)  # (22)
             else:
                 beta = ops.ones_like(h)
-            output = self._limit(output)  # (22)
-            states = [output, *recurrent, context, total, x, ops.ones_like(has_before)]
+            output = self._limit(output)
+            states = [output, *recurrent, context, total_weight, x, ops.ones_like(has_before)]
             return output, states, alpha, beta
 
         return step
@@ -188,37 +197,45 @@ class CausalDARNNCell(LSTMOptions, keras.layers.LSTMCell):
 
         An LSTM's output never has more, and that keeps gradient descent stable on unscaled data.
         """
-        if (
-            getattr(self if self.cell is None else self.cell, "activation", None)
-            is not keras.activations.tanh
-        ):
+        cell = self if self.cell is None else self.cell
+        if getattr(cell, "activation", None) is not keras.activations.tanh:
             return output
         precise = ops.cast(output, full_precision(output.dtype))
         mean_square = ops.mean(ops.square(precise), axis=-1, keepdims=True)
         return ops.cast(precise * ops.rsqrt(ops.maximum(mean_square, 1.0)), output.dtype)
 
-    def _spread_gates(self, shape: Shape, dtype: Any = None) -> Tensor:
-        """Chrono initialization (Tallec and Ollivier, 2018): a range of lengths of memory."""
-        forget = _log_spans((self.units,), dtype, _CELL_SPAN)
+    def _chrono_bias(self, shape: Shape, dtype: Any = None) -> Tensor:
+        """Chrono initialization (Tallec and Ollivier, 2018): a range of time constants."""
+        forget = _log_time_constants((self.units,), dtype, _CELL_MEMORY)
         first, others = (self.bias_initializer((k * self.units,), dtype) for k in (1, 2))
         return ops.concatenate([first - forget, forget, others])
 
     def get_initial_state(self, batch_size: Any = None) -> list[Tensor]:
+        """Return all the states that a sequence starts from."""
         if hasattr(self.cell, "get_initial_state"):
             return self.first_states(self.cell.get_initial_state(batch_size=batch_size), batch_size)
         return super().get_initial_state(batch_size)
 
     def first_states(self, given: Any, batch_size: Any) -> list[Tensor]:
-        """All the states, given all, `None`, or `[h, c]` for an attention that has seen nothing."""
+        """Return all the cell's states, from all of them, from `None`, or from `[h, c]`.
+
+        With `[h, c]`, the attention starts with an empty context.
+        """
         if given is None:
             return self.get_initial_state(batch_size)
         states = super().get_initial_state(batch_size)
         given = [ops.cast(state, self.compute_dtype) for state in tree.flatten(given)]
-        return given if len(given) == len(states) else [states[0], *given, *states[-4:]]
+        if len(given) == len(states):
+            return given
+        output = given[0] if self.cell is None else states[0]  # An LSTM's `h` is its output.
+        return [output, *given, *states[-_ATTENTION_STATES:]]
 
-    def last_states(self, states: Sequence[Any]) -> list[Any]:
-        """Of all the states or their sizes, those to return. As in an LSTM, `h` is the output."""
-        output, *recurrent = states[:-4]
+    def returned_states(self, states: Sequence[Any]) -> list[Any]:
+        """Pick the states, or their sizes, that `return_state` gives.
+
+        They are the output and the LSTM's `c`, or else the states of the user's `cell`.
+        """
+        output, *recurrent = states[:-_ATTENTION_STATES]
         return [output, recurrent[1]] if self.cell is None else recurrent
 
     # `keras.layers.RNN` draws the dropout masks before its loop, and drops them after it.
@@ -245,5 +262,8 @@ class CausalDARNNCell(LSTMOptions, keras.layers.LSTMCell):
         }
 
 
-def _log_spans(shape: tuple[int], dtype: Any = None, longest: int = _ATTENTION_SPAN) -> Tensor:
+def _log_time_constants(
+    shape: tuple[int], dtype: Any = None, longest: int = _ATTENTION_MEMORY
+) -> Tensor:
+    """Return the logits of decay rates, for time constants from about 1 to `longest` steps."""
     return ops.cast(np.linspace(0, math.log(longest), *shape), dtype)

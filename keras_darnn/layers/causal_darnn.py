@@ -1,4 +1,4 @@
-"""The DA-RNN that stands in for `keras.layers.LSTM`. Its equations are in `causal_cell.py`."""
+"""`CausalDARNN`, which replaces `keras.layers.LSTM`. Its equations are in `causal_cell.py`."""
 
 import warnings
 from collections.abc import Sequence
@@ -8,14 +8,16 @@ import keras
 from keras import ops, tree
 
 from keras_darnn.layers.causal_cell import CausalDARNNCell
-from keras_darnn.layers.shapes import (
+from keras_darnn.layers.tensors import (
+    Shape,
+    Tensor,
     check_initial_state,
     check_mask,
     check_one_batch,
     check_sequence,
     shapes_of,
+    zero_masked_steps,
 )
-from keras_darnn.layers.tensors import Shape, Tensor, zero_padding
 
 try:
     from keras_darnn.layers.fast import training_loop
@@ -32,10 +34,16 @@ class CausalDARNN(keras.layers.RNN):
     """The layer to use in place of an `LSTM`: a DA-RNN whose step `t` reads no row after `t`.
 
     At each row, input attention weighs the series, an `LSTMCell` reads them, and temporal attention
-    weighs the states so far. The cost is linear in the length. `CausalDARNNCell` has the equations.
+    weighs the states so far. The cost is linear in the length. See `docs/equations.md`.
+
+    It takes all the arguments of `keras.layers.LSTM`, in the same order. Its `kernel_` options also
+    govern the attention's weights. The following are new, or differ.
 
     Args:
         units: Size of the output and of the states, unless `cell` sets it.
+        unit_forget_bias: Whether the gates' biases start spread over short and long memories
+            (chrono initialization).
+        dropout: Fraction of the inputs hidden from the LSTM, but not from the attention.
         return_state: Whether to return `[h, c]` too, where `h` is the last output. They can start
             an `LSTM` or another `CausalDARNN`. They lack the attention's memory, so to go on with
             the same sequence, use `stateful=True` or `layer.cell`.
@@ -44,9 +52,6 @@ class CausalDARNN(keras.layers.RNN):
             `return_state` and `initial_state` then hold that cell's states.
         use_input_attention: With `False`, every series has the same weight.
         use_temporal_attention: With `False`, the output has no context.
-
-        All the others are those of `keras.layers.LSTM`, in the same order. The `kernel_` options
-        also govern the attention's weights.
 
     Attributes:
         cell: The `CausalDARNNCell`, which has all the weights and makes one step.
@@ -116,6 +121,8 @@ class CausalDARNN(keras.layers.RNN):
             )
         if "target_columns" in kwargs:
             raise ValueError(f"{owner} reads all columns alike. Leave out `target_columns`.")
+        if "return_attention" in kwargs:
+            raise ValueError(f"{owner} has no `return_attention`. `explain` gives its attention.")
         attention_cell = CausalDARNNCell(
             units,
             cell=cell,
@@ -154,7 +161,8 @@ class CausalDARNN(keras.layers.RNN):
         )
         self.use_cudnn = use_cudnn
         self.supports_masking = True
-        self.state_size = self.cell.last_states(self.cell.state_size)  # what is returned
+        # As in an LSTM, these are the sizes of `[h, c]`. The cell has more states.
+        self.state_size = self.cell.returned_states(self.cell.state_size)
 
     units = _of_cell("units")
     activation = _of_cell("activation")
@@ -195,7 +203,7 @@ class CausalDARNN(keras.layers.RNN):
         owner, built_shape = type(self).__name__, (None, None, self.cell.n_series)
         check_sequence(owner, "its input", shapes_of(sequences), built_shape)
         mask = check_mask(owner, sequences_mask if mask is None else mask, sequences)
-        sequences = zero_padding(ops.cast(sequences, self.compute_dtype), mask)
+        sequences = zero_masked_steps(ops.cast(sequences, self.compute_dtype), mask)
         if initial_state is not None:
             initial_state = self._all_states(initial_state, sequences)
 
@@ -203,10 +211,10 @@ class CausalDARNN(keras.layers.RNN):
         if not self.return_state:
             return result
         output, *states = result
-        return output, *self.cell.last_states(states)
+        return output, *self.cell.returned_states(states)
 
     def _all_states(self, given: Any, sequences: Tensor) -> list[Tensor]:
-        """Complete `[h, c]` with the states of an attention that has seen nothing."""
+        """Check a given `initial_state`, and complete `[h, c]` with an empty attention context."""
         owner, given = type(self).__name__, tree.flatten(given)
         is_whole = len(given) == len(self.cell.state_size)
         check_initial_state(owner, given, self.cell.state_size if is_whole else self.state_size)
@@ -224,7 +232,7 @@ class CausalDARNN(keras.layers.RNN):
     def inner_loop(
         self, sequences: Tensor, initial_state: Any, mask: Tensor | None, training: bool = False
     ) -> tuple[Tensor, Tensor, list[Tensor]]:
-        """Step the cell in `tf.while_loop`, or in the backend's own loop."""
+        """Use the fast path when training in a TensorFlow graph, and otherwise Keras's loop."""
         if training and training_loop is not None:
             result = training_loop(self, sequences, initial_state, mask)
             if result is not None:

@@ -9,10 +9,12 @@ import numpy as np
 from keras import ops
 
 from keras_darnn._validation import check_choice, check_size
-from keras_darnn.layers.base import SCORINGS, RecurrentLayer
+from keras_darnn.layers.base import SCORINGS, RecurrentLayer, describe_parts, restore_parts
 from keras_darnn.layers.input_attention import InputAttention
-from keras_darnn.layers.parts import describe_parts, restore_parts
-from keras_darnn.layers.shapes import (
+from keras_darnn.layers.temporal_attention import TemporalAttention
+from keras_darnn.layers.tensors import (
+    Shape,
+    Tensor,
     check_fixed_length,
     check_initial_state,
     check_mask,
@@ -23,8 +25,6 @@ from keras_darnn.layers.shapes import (
     unpack,
     with_known_length,
 )
-from keras_darnn.layers.temporal_attention import TemporalAttention
-from keras_darnn.layers.tensors import Shape, Tensor
 
 _DEFAULT_UNITS = 64
 
@@ -46,7 +46,7 @@ class DARNNLayer(RecurrentLayer):
     Args:
         encoder_units: Size `m` of the encoder's states: 64, or that of its `cell`.
         decoder_units: Size `p` of the decoder's states and of the output, likewise.
-        cell: Recurrent cells to step in place of the `LSTMCell`s: a pair for the encoder and the
+        cell: Recurrent cells to step in place of the LSTM cells: a pair for the encoder and the
             decoder, or one for the encoder, of which the decoder gets an untrained copy.
         target_columns: For a single input table, the positions of the columns that are the
             target's history. The others are the drivers, or the targets themselves if there are
@@ -139,7 +139,7 @@ class DARNNLayer(RecurrentLayer):
         )
 
     def _cells(self, cell: Any, encoder_units: Any, decoder_units: Any) -> tuple[Any, Any]:
-        """The encoder's and the decoder's, from the argument `cell`."""
+        """Return the encoder's cell and the decoder's, from the argument `cell`."""
         if cell is None:
             return None, None
         first, second = cell if isinstance(cell, list | tuple) and len(cell) == 2 else (cell, None)
@@ -202,7 +202,7 @@ class DARNNLayer(RecurrentLayer):
         output = self.project(summary, h[:, -1], history, history_mask)
         return (output, alpha, beta) if self.return_attention else output
 
-    # `DARNNPlus` differs in the next three.
+    # `DARNNPlus` overrides the next three methods.
 
     def build_output(self, summary_width: int, history_shape: Any) -> None:
         self.projection.build((None, summary_width))
@@ -296,7 +296,7 @@ class DARNNLayer(RecurrentLayer):
 
 
 def take_columns(table: Tensor, positions: Sequence[int]) -> Tensor:
-    """Neighbouring columns are taken as one slice, which is several times faster than a gather."""
+    """Select columns by slicing runs of neighbours, which is several times faster than a gather."""
     runs = np.split(np.array(positions), np.flatnonzero(np.diff(positions) != 1) + 1)
     return ops.concatenate([table[:, :, int(run[0]) : int(run[-1]) + 1] for run in runs], axis=2)
 

@@ -9,8 +9,7 @@ from keras import ops
 from keras_darnn._validation import check_size
 from keras_darnn.layers.darnn_layer import Columns, DARNNLayer
 from keras_darnn.layers.input_attention import InputAttention
-from keras_darnn.layers.shapes import check_sequence
-from keras_darnn.layers.tensors import Tensor, zero_padding
+from keras_darnn.layers.tensors import Tensor, check_sequence, zero_masked_steps
 
 _FIXED_OPTIONS = {"driver_bias": True, "rescale": True, "encoder_skip": True}
 _NOT_ARGUMENTS = {*_FIXED_OPTIONS, "encoder_units", "decoder_units"}
@@ -20,7 +19,7 @@ _NOT_ARGUMENTS = {*_FIXED_OPTIONS, "encoder_units", "decoder_units"}
 class DARNNPlusEncoder(InputAttention):
     """The `InputAttention` of `DARNNPlus`."""
 
-    # At full strength, the scores fit noise before the drivers' biases find the signal.
+    # Unscaled, the scores overfit before the biases have selected the drivers.
     score_gain = 0.1
 
 
@@ -33,15 +32,15 @@ class DARNNPlus(DARNNLayer):
 
     - The encoder reads every column of a table, the targets too.
     - Each driver has a learned bias in the input attention, as with `driver_bias` and `rescale`,
-      and the scores of equation 8 count a tenth.
-    - The decoder's `[d; c]` is multiplied by learned gates `g`. They start at zero, so that it
-      joins in only as far as it helps.
+      and the scores of equation 8 are multiplied by 0.1.
+    - The decoder's `[d; c]` is multiplied by learned gates `g`. They start at zero, so the decoder
+      has no effect until training gives it one.
     - The output also reads the encoder's last state `h` and the flattened history `y`:
 
           W [g ⊙ [d; c]; h; y] + b + (A h) ⊙ (B y)
 
       That is an autoregression whose coefficients depend on the state. Being linear in `y`, it
-      can follow a level that training never saw.
+      can extrapolate beyond the training range.
 
     Args:
         units: Size of the encoder's and the decoder's states, and of the output: 64, or that of
@@ -120,7 +119,7 @@ class DARNNPlus(DARNNLayer):
         if history is None:
             return self.projection(ops.concatenate([self.gates * summary, h_T], axis=-1))
         check_sequence(type(self).__name__, "history", history.shape, self.history_shape)
-        history = zero_padding(ops.cast(history, self.compute_dtype), mask)
+        history = zero_masked_steps(ops.cast(history, self.compute_dtype), mask)
         y = ops.reshape(history, (-1, self.B.shape[0]))
         linear = self.projection(ops.concatenate([self.gates * summary, h_T, y], axis=-1))
         return linear + ops.matmul(h_T, self.A) * ops.matmul(y, self.B)

@@ -7,15 +7,19 @@ from typing import Any
 import keras
 from keras import ops, tree
 
-from keras_darnn.layers.shapes import (
+from keras_darnn.layers.stage import Scorer, Stage, States
+from keras_darnn.layers.tensors import (
+    Shape,
+    Tensor,
     check_fixed_length,
     check_mask,
     check_sequence,
+    full_precision,
     shapes_of,
+    softmax,
     with_known_length,
+    zero_masked_steps,
 )
-from keras_darnn.layers.stage import Scorer, Stage, States
-from keras_darnn.layers.tensors import Shape, Tensor, full_precision, softmax, zero_padding
 
 # Adam moves a weight by about the learning rate per step, too slowly for a logit.
 _DRIVER_BIAS_GAIN = 10.0
@@ -45,7 +49,7 @@ class InputAttention(Stage):
         return_attention: Whether to return `α` too, as the last output.
         driver_bias: Whether to add a learned bias per driver to (8). Without it, drivers can be
             told apart only by the shape of their windows.
-        rescale: Whether to multiply (10) by `√n`, so that many drivers do not fade the input.
+        rescale: Whether to multiply (10) by `√n`, so that many drivers do not shrink the input.
         go_backwards: Whether to read the window from its end. The outputs are in that order too.
         zero_output_for_mask: Whether a padded step gives zeros, instead of the state before it.
         dropout: Fraction of the drivers hidden from the LSTM during training.
@@ -158,12 +162,12 @@ class InputAttention(Stage):
             step, states, x, mask, training, attention_size=n, return_sequences=True
         )
         if self.zero_output_for_mask:
-            h = zero_padding(h, mask)
+            h = zero_masked_steps(h, mask)
         output = h if self.return_sequences else h[:, -1]
-        return self._select(output, tree.flatten(states), zero_padding(alpha, mask))
+        return self._select(output, tree.flatten(states), zero_masked_steps(alpha, mask))
 
     def _scorer(self, drivers: Tensor, training: bool) -> Scorer | None:
-        """The function from the states to each driver's score, `(batch, n)`, if there is one."""
+        """Return the function from the states to each driver's score, `(batch, n)`, or `None`."""
         if self.scoring == "none":
             return None
         windows = ops.transpose(drivers, (0, 2, 1))  # every x^k: (batch, n, T)
@@ -187,11 +191,11 @@ class InputAttention(Stage):
         return _DRIVER_BIAS_GAIN * ops.cast(self.bias.value, full_precision(self.compute_dtype))
 
     def _prepare(self, drivers: Tensor, mask: Any) -> tuple[Tensor, Tensor | None]:
-        """Check both, put them in reading order, and zero the padding."""
+        """Check the drivers and the mask, put them in reading order, and zero the padding."""
         check_sequence(type(self).__name__, "drivers", shapes_of(drivers), self.drivers_shape)
         drivers = with_known_length(ops.cast(drivers, self.compute_dtype), self.drivers_shape[1])
         mask = self._in_reading_order(check_mask(type(self).__name__, mask, drivers))
-        return zero_padding(self._in_reading_order(drivers), mask), mask
+        return zero_masked_steps(self._in_reading_order(drivers), mask), mask
 
     def _in_reading_order(self, sequence: Tensor | None) -> Tensor | None:
         if sequence is None or not self.go_backwards:

@@ -1,6 +1,10 @@
-"""What the two attention stages have in common: the cell, dropout and the attention's weights."""
+"""What the paper's two stages share: the cell, dropout, the attention's weights and the loop.
 
-from collections.abc import Callable
+The loop is `tf.while_loop` on TensorFlow, `lax.scan` on JAX, and Python's on PyTorch.
+"""
+
+from collections.abc import Callable, Sequence
+from contextlib import nullcontext
 from typing import Any, TypeAlias
 
 import keras
@@ -13,9 +17,7 @@ from keras_darnn.layers.base import (
     refuse_cell_as_units,
     reset_dropout_masks,
 )
-from keras_darnn.layers.loop import scan
-from keras_darnn.layers.shapes import check_initial_state, check_one_batch
-from keras_darnn.layers.tensors import Nest, Tensor
+from keras_darnn.layers.tensors import Nest, Tensor, check_initial_state, check_one_batch, swap_axes
 
 try:
     from keras_darnn.layers.fast import additive_scorer
@@ -26,6 +28,8 @@ States: TypeAlias = list[Tensor]  # the cell's, such as an LSTM's `[h, s]`
 Scorer: TypeAlias = Callable[[States], Tensor]  # from those to a score for each item attended to
 # From the states and one row of a sequence to the cell's output, its states and the attention.
 AttentionStep: TypeAlias = Callable[[States, Tensor], tuple[Tensor, States, Tensor]]
+
+ScanStep: TypeAlias = Callable[[Nest, list[Tensor]], tuple[Nest, list[Tensor]]]
 
 
 class Stage(RecurrentLayer):
@@ -53,7 +57,7 @@ class Stage(RecurrentLayer):
         return [self.cell]
 
     def build_stage(self, attended_size: int, cell_features: int) -> None:
-        """`attended_size` is the length of each vector that gets a score."""
+        """Create the cell's and the attention's weights. Each scored vector has `attended_size`."""
         if not self.cell.built:
             self.cell.build((None, cell_features))
         if self.scoring == "additive":
@@ -67,14 +71,14 @@ class Stage(RecurrentLayer):
         return ops.cast(variable.value, self.compute_dtype)
 
     def fixed_scorer(self, attended: Tensor, v: Tensor) -> Scorer:
-        """Scoring by "concat" or "linear", whose term for the state cancels in the softmax."""
+        """Return "concat" or "linear" scores, which are constant: the state's term would cancel."""
         if self.scoring == "concat":
             attended = ops.tanh(ops.matmul(attended, self.read(self.U)))
         scores = ops.squeeze(ops.matmul(attended, v), -1)
         return lambda states: scores
 
     def fast_scorer(self, attended: Tensor, *weights: Tensor, training: bool) -> Scorer | None:
-        """The additive score with the weights `W`, `U` and `v`, if there is a faster way to it."""
+        """Return the fast path's additive scorer for the weights `W`, `U` and `v`, or `None`."""
         if additive_scorer is None or self.unroll or not training:
             return None
         return additive_scorer(
@@ -99,13 +103,13 @@ class Stage(RecurrentLayer):
         return keras.random.dropout(ones, rate, seed=self.seed_generator)
 
     def get_initial_state(self, batch_size: Any) -> States:
-        """The cell's own, which for an LSTM is zeros for `h` and `s`."""
+        """Return the cell's initial states, which for an LSTM are zeros for `h` and `s`."""
         if hasattr(self.cell, "get_initial_state"):
             return tree.flatten(self.cell.get_initial_state(batch_size=batch_size))
         return [ops.zeros((batch_size, size), self.compute_dtype) for size in self.state_sizes]
 
     def first_states(self, initial_state: Any, sequence: Tensor) -> States:
-        """The states that `sequence` starts from, nested as the cell takes them."""
+        """Return the states that `sequence` starts from, nested as the cell takes them."""
         check_initial_state(type(self).__name__, initial_state, self.state_sizes)
         check_one_batch(type(self).__name__, [sequence, initial_state])
         if initial_state is None:
@@ -172,3 +176,95 @@ class Stage(RecurrentLayer):
     def get_config(self) -> dict[str, Any]:
         cell = None if self.has_default_cell else keras.saving.serialize_keras_object(self.cell)
         return super().get_config() | {"units": self.units, "cell": cell}
+
+
+def scan(
+    step: ScanStep,
+    states: Nest,
+    sequences: Sequence[Tensor],
+    *,
+    output_sizes: Sequence[int | Tensor],
+    constants: Sequence[keras.Variable] = (),
+    unroll: bool = False,
+    training: bool = False,
+) -> tuple[Nest, list[Tensor]]:
+    """Run `states, outputs = step(states, [x[:, t] for x in sequences])` for each `t`.
+
+    `keras.ops.scan` will not do: on TensorFlow it leaves out the bound on the iterations that
+    XLA needs for gradients, and its outputs must be shaped like its state.
+
+    Args:
+        output_sizes: Each output is shaped `(batch, size)`, in the dtype of the first sequence.
+        constants: All the variables that `step` reads, if it is known to change none.
+        unroll: Whether to write the loop out step by step.
+        training: Whether a gradient is likely to follow. It changes no result.
+
+    Returns:
+        The last states, and each output as `(batch, time, size)`.
+    """
+    by_time = [swap_axes(x) for x in sequences]
+    if unroll or keras.backend.backend() not in ("tensorflow", "jax"):
+        states, outputs = _python_loop(step, states, by_time)
+    elif keras.backend.backend() == "jax":
+        import jax
+
+        states, outputs = jax.lax.scan(step, states, by_time)
+    else:
+        # For the gradient, TensorFlow keeps a copy per step of a variable that is read in the loop.
+        values = [(variable, ops.copy(variable)) for variable in constants]
+        with keras.StatelessScope(values, initialize_variables=False) if values else nullcontext():
+            states, outputs = _while_loop(step, states, by_time, output_sizes, training)
+    return states, [swap_axes(x) for x in outputs]
+
+
+def _while_loop(
+    step: ScanStep,
+    states: Nest,
+    by_time: list[Tensor],
+    output_sizes: Sequence[int | Tensor],
+    training: bool,
+) -> tuple[Nest, list[Tensor]]:
+    import tensorflow as tf
+
+    (length, batch, _), dtype = ops.shape(by_time[0]), by_time[0].dtype
+    # A graph writes its outputs into tensors. The gradient of a `TensorArray` would copy it at each
+    # step under XLA, even if nothing uses it, and `tf.vectorized_map` cannot convert that gradient.
+    is_eager = tf.executing_eagerly()
+    outputs = [
+        tf.TensorArray(dtype, length) if is_eager else tf.zeros((length, batch, size), dtype)
+        for size in output_sizes
+    ]
+    # Adding to zeros has the cheaper gradient, and updating is what exporters can convert.
+    scatter = tf.tensor_scatter_nd_add if training else tf.tensor_scatter_nd_update
+    # A replica may get an empty batch, and TensorFlow refuses to write to an empty tensor.
+    writes = min(batch, 1) if isinstance(batch, int) else tf.minimum(batch, 1)
+
+    def write(t: Tensor, output: Any, row: Tensor, size: int | Tensor) -> Any:
+        if is_eager:
+            return output.write(t, row)
+        return scatter(output, tf.fill((writes, 1), t), tf.reshape(row, (writes, batch, size)))
+
+    def body(t: Tensor, before: list[Tensor], outputs: list) -> tuple[Tensor, list, list]:
+        after, rows = step(
+            tree.pack_sequence_as(states, before), [tf.gather(x, t) for x in by_time]
+        )
+        for new, old in zip(tree.flatten(after), before, strict=True):
+            new.set_shape(old.shape)
+        outputs = [write(t, *each) for each in zip(outputs, rows, output_sizes, strict=True)]
+        return t + 1, tree.flatten(after), outputs
+
+    _, last, outputs = tf.while_loop(
+        lambda t, *_: t < length,
+        body,
+        (0, tree.flatten(states), outputs),
+        maximum_iterations=length,
+    )
+    return tree.pack_sequence_as(states, last), [x.stack() if is_eager else x for x in outputs]
+
+
+def _python_loop(step: ScanStep, states: Nest, by_time: list[Tensor]) -> tuple[Nest, list[Tensor]]:
+    outputs = []
+    for t in range(by_time[0].shape[0]):
+        states, now = step(states, [x[t] for x in by_time])
+        outputs.append(now)
+    return states, [ops.stack(list(output)) for output in zip(*outputs, strict=True)]

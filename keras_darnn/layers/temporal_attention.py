@@ -6,16 +6,19 @@ from typing import Any
 import keras
 from keras import ops, tree
 
-from keras_darnn.layers.shapes import (
+from keras_darnn.layers.stage import Scorer, Stage, States
+from keras_darnn.layers.tensors import (
+    Tensor,
     check_mask,
     check_one_batch,
     check_sequence,
+    full_precision,
     shapes_of,
+    softmax,
     split_pair,
     unpack,
+    zero_masked_steps,
 )
-from keras_darnn.layers.stage import Scorer, Stage, States
-from keras_darnn.layers.tensors import Tensor, full_precision, softmax, zero_padding
 
 # Finite, so that a fully padded row has a softmax too.
 _PADDING_OFFSET = -1e9
@@ -151,11 +154,11 @@ class TemporalAttention(Stage):
         output = ops.concatenate([d, context], axis=-1)
         if not self.return_attention:
             return output
-        betas = ops.concatenate([zero_padding(betas, step_mask), beta[:, None]], axis=1)
+        betas = ops.concatenate([zero_masked_steps(betas, step_mask), beta[:, None]], axis=1)
         return output, betas if h_mask is None else betas * ops.cast(h_mask[:, None], betas.dtype)
 
     def _scorer(self, h: Tensor, training: bool) -> Scorer:
-        """The function from the states to the score of each encoder state, `(batch, T)`."""
+        """Return the function from the states to each encoder state's score, `(batch, T)`."""
         if self.scoring == "none":
             zeros = ops.zeros_like(h[:, :, 0])
             return lambda states: zeros
@@ -174,22 +177,23 @@ class TemporalAttention(Stage):
         return score
 
     def _offsets(self, h: Tensor, mask: Tensor | None) -> Tensor | None:
-        """What is added to the scores, to keep the attention off padding: `(batch, T)`."""
+        """Return `(batch, T)` offsets to the scores, which give padded steps no attention."""
         dtype = full_precision(self.compute_dtype)
-        if self.scoring == "none":  # They rise so steeply that the last real state takes all.
+        # The offsets rise so steeply that the last real state gets all the weight.
+        if self.scoring == "none":
             real = ops.cast(ops.ones_like(h[:, :, 0]) if mask is None else mask, dtype)
             return real * ops.cumsum(real, axis=1) * -_PADDING_OFFSET
         return None if mask is None else (1 - ops.cast(mask, dtype)) * _PADDING_OFFSET
 
     def _prepare(self, inputs: Any, masks: Any) -> list[tuple[Tensor | None, Tensor | None]]:
-        """The encoder's states and the history, each with zeros as padding and with its mask."""
+        """Return the encoder's states and the history, each zero-padded and with its mask."""
         self.check_shapes(shapes_of(inputs))
         check_one_batch(type(self).__name__, inputs)
         prepared: list[tuple[Tensor | None, Tensor | None]] = []
         for x, mask in zip(unpack(inputs), unpack(masks), strict=True):
             if x is not None:
                 mask = check_mask(type(self).__name__, mask, x)
-                x = zero_padding(ops.cast(x, self.compute_dtype), mask)
+                x = zero_masked_steps(ops.cast(x, self.compute_dtype), mask)
             prepared.append((x, mask))
         return prepared
 
@@ -230,7 +234,7 @@ class TemporalAttention(Stage):
 
 
 def _blank_history(states: Tensor, mask: Tensor | None) -> tuple[Tensor, Tensor | None]:
-    """Zeros for one step fewer than there are real states, but for at least one, and their mask."""
+    """Return zeros as a history of one step fewer than the states, at least one, and its mask."""
     first = 0 if states.shape[1] == 1 else 1
     zeros = ops.zeros_like(states[:, first:, :1])
     if mask is None:

@@ -1,13 +1,11 @@
-"""From a file as people save it to a typed DataFrame. `reader` runs the other modules in order.
+"""`read_table`, from a file to a typed DataFrame. `reader` runs the other modules in order:
 
-Words, as this package uses them:
+- `files` decompresses and decodes the file, within the `limits`.
+- `delimited` parses text, using `rows`, `header` and `cleaning` to find the table in it.
+- `values` gives each column its type, and `wide` reshapes a wide table.
 
-- A *table* is what a file holds: column names, and rows of data under them.
-- A *line* is a line of the file, counted from 1. A *row* is one record, which spans several lines
-  if a quoted cell holds a line break.
-- A *cell* is one column's entry in one row. A *value* is a cell that is a number or a time.
-- A *marker* is a text that stands for a missing cell, such as `N/A`.
-- The *head* is the first lines of a file, by which its layout is judged.
+The layout is inferred from the head, the first 500 lines. Lines count from 1, and a row spans
+several if a quoted cell holds a line break. `is_value` means that a cell is a number or a time.
 """
 
 from keras_darnn.reading.reader import read_table

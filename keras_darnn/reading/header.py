@@ -1,4 +1,4 @@
-"""Telling the column names from the titles, notes and units around them."""
+"""Finding the row of column names among titles, notes and rows of units."""
 
 import itertools
 import re
@@ -6,17 +6,23 @@ from collections import Counter
 from collections.abc import Set
 from typing import NamedTuple
 
-from keras_darnn.data.times.finding import is_time_name
-from keras_darnn.reading.splitting import Kind, Row, is_value, kind_of, sample_data_rows
+from keras_darnn.reading.rows import Kind, Row, is_value, kind_of, sample_data_rows
 from keras_darnn.reading.wide import times_across
+from keras_darnn.times.columns import is_named, is_time_name
+from keras_darnn.times.numeric import DAY, DAY_OF_YEAR, HOUR, MINUTE, MONTH, SECOND, WEEK
 
 _UNIT = re.compile(
     r"[(\[].*[)\]]"  # Anything in brackets,
-    r"|.*[°%/²³µ$€£].*"  # anything with a unit's symbol,
+    r"|.*[°%/²³^µ$€£].*"  # anything with a unit's symbol,
     r"|[-=:]+"  # a ruled line,
     r"|(?i:units?|utc|deg ?[cf]?|ppm|ppb|volts?|usd|eur)"  # a common word,
     r"|(?i:yy.*)|TS|RN"  # a format like yyyy-mm, a logger's time stamp and record number,
     r"|[kMGmch]?(?:Wh?|Pa|V|A|Hz|m|g|s|bar)"  # or a metric unit with its prefix.
+)
+# These are names too, as in "YY MM DD hh", so they count as units only under the name of a time.
+_DATE_PLACEHOLDER = re.compile(r"(?i)(mm|dd+|doy|ww|hh|ss)([-:. ]?(mm|dd|ss|yy+))*")
+_TIME_PART_NAMES = "|".join(
+    part.column_names for part in (MONTH, WEEK, DAY_OF_YEAR, DAY, HOUR, MINUTE, SECOND)
 )
 # A cell that starts with a word, as "temp °C" does, is a name with its unit.
 _LEADING_WORD = re.compile(r"\w{3,}[ _]")
@@ -35,7 +41,7 @@ class Header(NamedTuple):
 
 
 class _Body:
-    """What the rows of data look like, and how another row compares with them."""
+    """A sample of the data rows, with tests of how another row compares with them."""
 
     def __init__(self, rows: list[Row], markers: Set[str]) -> None:
         sample = sample_data_rows(rows)
@@ -71,7 +77,7 @@ class _Body:
         return bool(found)
 
     def is_heading(self, row: Row) -> bool:
-        """Whether the row has words alone, and none that the data repeats."""
+        """Whether the row holds only words, none of which occurs in its column's data."""
         filled = {i: cell for i, cell in enumerate(row.cells) if cell not in self.markers}
         for i, cell in filled.items():
             is_repeated_in_data = i < self.width and cell in self.columns[i]
@@ -79,12 +85,12 @@ class _Body:
                 return False
         return bool(filled)
 
-    def is_extra_header(self, row: Row) -> bool:
+    def is_extra_header(self, row: Row, name_row: Row) -> bool:
         """Whether a row under the names holds units or the like. A dash means no unit."""
         if row.commented or not "".join(row.cells).strip("-"):
             return True
         # With no time column to tell, other words could be bad cells in the first row of data.
-        return self.is_heading(row) and ("time" in self.kinds or _is_units(row))
+        return self.is_heading(row) and ("time" in self.kinds or _is_units(row, name_row))
 
     def is_wide(self, row: Row) -> bool:
         """Whether the row fills half the data's columns, as names do. The first may go unnamed."""
@@ -154,7 +160,7 @@ def _commonest_kind(cells: list[str]) -> Kind:
 
 
 def _row_of_times(rows: list[Row]) -> Row | None:
-    """The row that names the columns by dates or years, and so looks like data itself."""
+    """Return the header row of a wide table, whose names are times and so look like data."""
     filled = (row for row in rows if not row.is_empty and not row.commented)
     for row, below in itertools.pairwise(itertools.islice(filled, _ROWS_ABOVE_TIMES)):
         if times_across(row.cells):
@@ -164,7 +170,7 @@ def _row_of_times(rows: list[Row]) -> Row | None:
 
 
 def _numbers_the_columns(row: Row) -> bool:
-    """Whether the first line is 0,1,2, as pandas names columns that have no names."""
+    """Whether the first line is 0,1,2..., as pandas writes for unnamed columns."""
     cells = [cell for cell in row.cells if cell]
     return row.line == 1 and len(cells) > 1 and cells == [str(i) for i in range(len(cells))]
 
@@ -218,7 +224,7 @@ def _choose_name_row(above_data: list[Row], body: _Body) -> Row:
     ends_with_index_name = bool(uncommented) and uncommented[-1].filled_width == 1
     if later and ends_with_index_name and body.width > 1:
         return first
-    return _most_like_names([first, *(row for row in later if not _is_units(row))], body)
+    return _most_like_names([first, *(row for row in later if not _is_units(row, first))], body)
 
 
 def _last_block(rows: list[Row]) -> list[Row]:
@@ -249,16 +255,23 @@ def _most_like_names(candidates: list[Row], body: _Body) -> Row:
 
 def _extra_header_rows(name_row: Row, above_data: list[Row], body: _Body) -> list[Row]:
     """Return the rows of units, tickers and the like right under the names."""
-    if body.is_all_text:  # Nothing tells them from data.
+    if body.is_all_text:  # Such rows could not be told from data.
         return []
     below_names = [row for row in above_data if row.line > name_row.line]
-    return list(itertools.takewhile(body.is_extra_header, below_names))
+    return list(itertools.takewhile(lambda row: body.is_extra_header(row, name_row), below_names))
 
 
-def _is_units(row: Row) -> bool:
-    cells = [cell for cell in row.cells if cell]
-    units = [cell for cell in cells if _UNIT.fullmatch(cell) and not _LEADING_WORD.match(cell)]
-    return len(units) >= len(cells) / 2
+def _is_units(row: Row, name_row: Row) -> bool:
+    def is_unit(cell: str, name: str) -> bool:
+        if _DATE_PLACEHOLDER.fullmatch(cell) and (
+            is_time_name(name) or is_named(name, _TIME_PART_NAMES)
+        ):
+            return True
+        return bool(_UNIT.fullmatch(cell) and not _LEADING_WORD.match(cell))
+
+    pairs = itertools.zip_longest(row.cells, name_row.cells, fillvalue="")
+    are_units = [is_unit(cell, name) for cell, name in pairs if cell]
+    return sum(are_units) >= len(are_units) / 2
 
 
 def _qualify_repeats(name_row: Row, qualifiers: list[Row]) -> list[str]:

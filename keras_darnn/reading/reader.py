@@ -1,5 +1,6 @@
 """`read_table`: open the file, parse it, give each column its type, and index the rows by time."""
 
+import contextlib
 import dataclasses
 import os
 from collections.abc import Hashable, Sequence
@@ -7,18 +8,23 @@ from pathlib import Path
 
 import pandas as pd
 
-from keras_darnn.data.times.time_options import TimeOptions
-from keras_darnn.reading import opening
-from keras_darnn.reading.column_types import convert_column, to_text, verbatim_columns
-from keras_darnn.reading.decoding import to_utf8
+from keras_darnn._columns import as_tuple, find_column
+from keras_darnn.reading import files
 from keras_darnn.reading.delimited import Parsed, read_delimited
-from keras_darnn.reading.markers import mask_missing_numbers, warn_of_suspect_numbers
-from keras_darnn.reading.numbers import DecimalEvidence
-from keras_darnn.reading.parquet import read_parquet
-from keras_darnn.reading.read_options import ReadOptions, as_list
-from keras_darnn.reading.time_index import index_by_time
+from keras_darnn.reading.files import read_parquet, sheet_as_csv, to_utf8
+from keras_darnn.reading.options import ReadOptions, mask_missing_numbers, warn_of_suspect_numbers
+from keras_darnn.reading.values import DecimalEvidence, convert_column, to_text, verbatim_columns
 from keras_darnn.reading.wide import to_long, warn_if_wide
-from keras_darnn.reading.workbook import sheet_as_csv
+from keras_darnn.times import numeric
+from keras_darnn.times.columns import (
+    consumed_columns,
+    find_time_columns,
+    holds_dates,
+    holds_part,
+    in_timezone,
+    to_times,
+)
+from keras_darnn.times.text import TimeOptions, from_text
 
 
 def read_table(
@@ -40,7 +46,7 @@ def read_table(
 ) -> pd.DataFrame:
     """Read delimited text, xlsx or Parquet, compressed or not, into a frame for `Forecaster`.
 
-    The layout and the spelling of numbers and times are worked out from the file. Where it can
+    The layout and the formats of numbers and times are inferred from the file. Where it can
     be read in two ways, the error names the argument that settles it.
 
     Args:
@@ -73,18 +79,24 @@ def read_table(
         ValueError: If the file is ambiguous, malformed or too large.
 
     Example:
-        >>> frame = read_table("AirQualityUCI.csv", missing=[-200])  # doctest: +SKIP
+        >>> import tempfile
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     path = Path(folder) / "export.csv"
+        ...     _ = path.write_text("Date;Temp\\n13.03.2024;9,5\\n14.03.2024;-200\\n")
+        ...     frame = read_table(path, missing=[-200])
+        >>> frame["Temp"].tolist(), str(frame.index[0].date())
+        ([9.5, nan], '2024-03-13')
     """
     options = ReadOptions(
-        time=None if time is None else as_list(time),
+        time=None if time is None else list(as_tuple(time)),
         times=TimeOptions(time_format, dayfirst, timezone),
-        missing=as_list(missing),
-        text=as_list(text),
+        missing=list(as_tuple(missing)),
+        text=list(as_tuple(text)),
         decimal=decimal,
         delimiter="\t" if delimiter == r"\t" else delimiter,  # As a shell passes it.
         encoding=encoding,
         header_line=header_line,
-        skip_lines=as_list(skip_lines),
+        skip_lines=list(as_tuple(skip_lines)),
         sheet=sheet,
         wide=wide,
     )
@@ -104,10 +116,10 @@ def read_table(
 
 
 def _parse_file(path: Path, options: ReadOptions) -> Parsed:
-    content = opening.read_content(path)
-    if opening.is_parquet(content):
+    content = files.read_content(path)
+    if files.is_parquet(content):
         return Parsed(read_parquet(content), DecimalEvidence(options.decimal), declared=[])
-    if opening.is_workbook(content):
+    if files.is_workbook(content):
         content = sheet_as_csv(content, options)
         return read_delimited(content, dataclasses.replace(options, delimiter=","))
     return read_delimited(to_utf8(content, options.encoding), options)
@@ -124,3 +136,64 @@ def _convert_columns(
         else:
             columns[name] = convert_column(column, decimal, options)
     return pd.DataFrame(columns, copy=False)
+
+
+def index_by_time(frame: pd.DataFrame, options: ReadOptions) -> pd.DataFrame:
+    """Make the index from the time columns, and convert any other column of dates in its place."""
+    kept_as_text = {find_column(name, frame.columns) for name in options.text}
+    names = _time_columns(frame, kept_as_text, options)
+    for name, column in frame.items():
+        if name not in {*kept_as_text, *names} and column.dtype.kind == "O" and holds_dates(column):
+            with contextlib.suppress(ValueError):  # It stays text, and loses nothing.
+                dates = from_text(column, TimeOptions(dayfirst=options.times.dayfirst))
+                frame[name] = _in_utc_unless_dates(dates)
+    if not names:
+        return frame.reset_index(drop=True)
+
+    columns = [frame[name] for name in names]
+    times = to_times(columns, options.times)
+    if any(column.dtype.kind == "O" for column in columns):
+        times = _in_utc_unless_dates(times)
+    consumed = consumed_columns(columns, options.times)
+    if options.time is None and holds_part(columns[0], numeric.YEAR):
+        consumed = []  # A year that was found stays a column, as other parts do.
+    frame = frame.drop(columns=consumed)
+    if options.times.timezone:
+        labels = _labels_of_series(frame, times)
+        times = in_timezone(times, options.times.timezone, labels, frame)
+        frame = frame.loc[times.index]
+    index = pd.DatetimeIndex(times, name=names[0] if consumed else "time").as_unit("us")
+    frame = frame.set_axis(index)
+    return frame if index.is_monotonic_increasing else frame.sort_index(kind="stable")
+
+
+def _time_columns(
+    frame: pd.DataFrame, kept_as_text: set[Hashable], options: ReadOptions
+) -> list[Hashable]:
+    if options.time is not None:
+        return [find_column(name, frame.columns) for name in options.time]
+    has_format = options.times.time_format is not None
+    columns = {name: column for name, column in frame.items() if name not in kept_as_text}
+    names = find_time_columns(columns, has_format)
+    if has_format and not names:
+        raise ValueError("time_format= needs a column to apply to. Name it in time=.")
+    is_lone_year = len(names) == 1 and holds_part(frame[names[0]], numeric.YEAR)
+    # Years that repeat may have several series or several rows each. `Forecaster` can tell which.
+    if is_lone_year and (frame[names[0]].hasnans or not frame[names[0]].is_unique):
+        return []
+    return names
+
+
+def _in_utc_unless_dates(times: pd.Series) -> pd.Series:
+    """Convert times with offsets to UTC, unless all are local midnights and so are dates."""
+    if times.dt.tz is None:
+        return times
+    local = times.dropna().dt.tz_localize(None)
+    return times if (local == local.dt.normalize()).all() else times.dt.tz_convert("UTC")
+
+
+def _labels_of_series(frame: pd.DataFrame, times: pd.Series) -> list[pd.Series]:
+    """Return the columns that may identify series: with at most as many values as rows per time."""
+    rows_per_time = times.value_counts().quantile(0.9)
+    labels = [column for _, column in frame.items() if column.dtype.kind != "f"]
+    return [column for column in labels if 1 < column.nunique() <= rows_per_time]

@@ -5,22 +5,23 @@ from collections.abc import Sequence
 
 import pandas as pd
 
-from keras_darnn.data.notes import shorten, warn
-from keras_darnn.data.times.month_names import month_number
-from keras_darnn.data.times.spellings import is_date
+from keras_darnn._validation import shorten, warn
+from keras_darnn.reading import limits
+from keras_darnn.times.numeric import month_number
+from keras_darnn.times.text import is_date
 
-_LEAST_TIMES = 4
+_MIN_TIMES = 4
 _YEAR = re.compile(r"(?:1[789]|20)\d\d")
 _LONGEST_STEP_IN_YEARS = 10
 
 
 def times_across(names: Sequence[str]) -> list[int]:
-    """The positions of the names that are dates, months or years in order, if there are enough."""
+    """Return the positions of the names that are dates, months or years, if four or more are."""
     times = [_without_code(name) for name in names]
     for is_time in (is_date, month_number, _YEAR.fullmatch):
         positions = [i for i, time in enumerate(times) if is_time(time)]
         is_one_run = bool(positions) and positions[-1] - positions[0] == len(positions) - 1
-        if is_one_run and len(positions) >= _LEAST_TIMES:
+        if is_one_run and len(positions) >= _MIN_TIMES:
             found = [times[i] for i in positions]
             return positions if not found[0].isdigit() or _are_years(found) else []
     return []
@@ -36,15 +37,16 @@ def warn_if_wide(frame: pd.DataFrame) -> None:
 
 
 def to_long(frame: pd.DataFrame) -> tuple[pd.DataFrame, list[str] | None]:
-    """Give each cell under a time a row. Return the column of times too, if it is only one."""
+    """Melt the table to long form. Also return its time column, unless that holds months."""
     positions = times_across(list(frame.columns))
     if not positions:
         raise ValueError(
-            f"wide=True needs {_LEAST_TIMES} or more columns named by dates, years or months. "
+            f"wide=True needs {_MIN_TIMES} or more columns named by dates, years or months. "
             f"The columns are {shorten(list(frame.columns))}."
         )
     labels, values = _split_labels(frame.iloc[:, : positions[0]]), frame.iloc[:, positions]
-    # Repeated beside each month, a year's total would give its later months away.
+    limits.check_shape(values.size, labels.shape[1] + 2)
+    # Repeated beside each month, a year's total would leak its later months.
     if totals := list(frame.columns[positions[-1] + 1 :]):
         warn(f"Left out the columns after the times: {shorten(totals)}.")
 
@@ -62,7 +64,7 @@ def to_long(frame: pd.DataFrame) -> tuple[pd.DataFrame, list[str] | None]:
 
 
 def _without_code(name: str) -> str:
-    """The World Bank writes a year as "1980 [YR1980]"."""
+    """Remove a suffix in brackets, as in the World Bank's "1980 [YR1980]"."""
     return name.partition(" [")[0]
 
 

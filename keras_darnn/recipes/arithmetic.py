@@ -8,7 +8,7 @@ _HUGE = 1e30
 
 
 def is_missing(x: Any, xp: Any) -> Any:
-    # TFLite has no built-in `isnan`, and ONNX's converter knows only this other spelling of it.
+    # TFLite has no built-in `isnan`, and ONNX's converter supports only this form of it.
     return xp.not_equal(x, x)
 
 
@@ -31,8 +31,8 @@ def ones_where_positive(x: Any, xp: Any) -> Any:
 
 
 def ratio(total: Any, count: Any, xp: Any, beyond: Any = 0.0) -> Any:
-    """`total / count`, or NaN unless the count exceeds `beyond`."""
-    # Zero over zero gives the NaN: ONNX's converter spreads any that a `where` would put there.
+    """Return `total / count`, or NaN unless the count exceeds `beyond`."""
+    # The NaN comes from 0 / 0, because ONNX's converter would leak one from a `where`.
     is_enough = ones_where_positive(count - beyond, xp)
     with np.errstate(invalid="ignore"):
         return (total * is_enough) / (count * is_enough)
@@ -45,7 +45,7 @@ def where_present(x: Any, other: Any, xp: Any) -> Any:
 
 
 def nan_mean(parts: list[Any], xp: Any, decay: float = 1.0) -> Any:
-    """The mean of those that are present. Each counts `decay` times as much as the one before."""
+    """Return the weighted mean of the parts that are not NaN. Part `k` weighs `decay ** k`."""
     stacked = xp.stack(parts)
     weights = (decay ** np.arange(len(parts))).reshape(-1, *[1] * len(parts[0].shape))
     total = xp.sum(or_zero(stacked, xp) * weights, axis=0)
@@ -53,7 +53,7 @@ def nan_mean(parts: list[Any], xp: Any, decay: float = 1.0) -> Any:
 
 
 def trimmed_mean(parts: list[Any], xp: Any) -> Any:
-    """The mean without the largest and the smallest, or NaN if fewer than three are present."""
+    """Return the mean without the largest and smallest part, or NaN if fewer than three exist."""
     stacked = xp.stack(parts)
     zeros = xp.zeros_like(stacked)
     largest = xp.max(or_else(stacked, zeros - _HUGE, xp), axis=0)
@@ -62,13 +62,13 @@ def trimmed_mean(parts: list[Any], xp: Any) -> Any:
     return ratio(total, xp.sum(ones_where_present(stacked, xp), axis=0) - 2, xp)
 
 
-def differences(values: Any, gain: np.ndarray, xp: Any) -> Any:
-    """Each row less the one before it, times `gain`. The first row's is zero."""
-    return (values - xp.concatenate([values[:, :1], values[:, :-1]], axis=1)) * gain
+def differences(values: Any, scale: np.ndarray, xp: Any) -> Any:
+    """Return first differences along the rows, times `scale`. The first row's is zero."""
+    return (values - xp.concatenate([values[:, :1], values[:, :-1]], axis=1)) * scale
 
 
 def asinh(x: Any, xp: Any) -> Any:
-    """Linear near zero and logarithmic beyond. TFLite has no built-in for it."""
+    """The inverse hyperbolic sine, for which TFLite has no built-in op."""
     return xp.sign(x) * xp.log(xp.abs(x) + xp.sqrt(x * x + 1))
 
 
@@ -87,3 +87,8 @@ def exact_matmul(a: Any, b: Any, xp: Any) -> Any:
     if b.ndim == 2:  # One large product is much faster than a stack of small ones.
         return (a.reshape(-1, len(b)) @ b).reshape(*a.shape[:-1], b.shape[1])
     return a @ b
+
+
+def pinball(misses: np.ndarray, quantile: np.ndarray | float) -> np.ndarray:
+    """Return the pinball loss of each forecast. `misses` are actual values minus forecasts."""
+    return np.asarray(np.maximum(quantile * misses, (quantile - 1) * misses))

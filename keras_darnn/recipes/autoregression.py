@@ -1,8 +1,9 @@
-"""Ridge autoregression: the targets' next changes, from every channel of the window.
+"""Ridge autoregression of the targets' next changes on every channel of the window.
 
-It reads each channel's recent changes and its last value. Changes carry a trend past the training
-range, and values pull a stationary series back. The targets' earlier cycles join the window as
-channels that are known ahead. The prior and the penalty are chosen on held-out samples.
+The regressors are each channel's recent first differences and its last value. Differences
+extrapolate a trend beyond the training range, and values model mean reversion. The targets'
+seasonal lags are added as future covariates. The prior variances and the penalty are chosen on
+held-out samples.
 
 A solution is one matrix: a row of coefficients for each term, and a last row of intercepts.
 """
@@ -16,28 +17,26 @@ from typing import Any, NamedTuple, Self, TypeAlias
 import numpy as np
 
 from keras_darnn._progress import Progress
-from keras_darnn.data.geometry import Geometry
-from keras_darnn.data.history import History, same_phase
-from keras_darnn.data.windows import Windows
+from keras_darnn.data.windows import History, Windows, WindowSpec, same_phase
 from keras_darnn.recipes.arithmetic import differences, exact_matmul, or_else
 
 # Forecasts some steps of some windows.
 Forecast: TypeAlias = Callable[[Windows, np.ndarray], np.ndarray]
 
 # These bound the time that a fit takes, whatever the frame and the horizon.
-_MOST_STEPS, _MOST_CHANGES, _MOST_WINDOWS, _MOST_LABELS = 32, 400, 20_000, 500_000
-_LEAST_WINDOWS = 30
-_FRACTION_OF_TIME = 0.2  # of what a time limit leaves
-# A coefficient's variance falls with its term's age by one of these powers.
+_MAX_STEPS, _MAX_CHANGES, _MAX_WINDOWS, _MAX_LABELS = 32, 400, 20_000, 500_000
+_MIN_WINDOWS = 30
+_FRACTION_OF_TIME = 0.2  # of the time that a time limit leaves
+# A coefficient's prior variance is `(1 + lag) ** -decay`, for one of these decays.
 _AGE_DECAYS = (0, 1.5, 4)
-# That of another channel's coefficient is one of these times the target's own.
+# For other channels than the target, it is multiplied by one of these ratios.
 _OTHER_CHANNEL_RATIOS = (1, 0.03, 0)
-# Values and other channels must each cut the squared error by this factor to be used. A slight
-# gain from them rarely survives a shift of the series, and the loss then has no bound.
+# Last values and other channels must each cut the squared error by this factor to be used. A
+# smaller gain rarely survives a distribution shift, and the loss is then unbounded.
 _COMPLEXITY_PENALTY = 1.03
 _RIDGE_STRENGTHS = np.logspace(-7, 2, 19)
-_AVERAGED = 24  # the mean of the best solutions is steadier than the very best
-_HUBER_DEVIATIONS = 2  # a sample with a larger error counts for less
+_AVERAGED = 24  # The mean of this many best solutions has less variance than the best one.
+_HUBER_DEVIATIONS = 2  # Huber's threshold, in standard deviations
 _NORMAL_MEDIAN_ERROR = 0.6745  # the median size of normal errors, in standard deviations
 
 
@@ -60,44 +59,39 @@ class _Scored(NamedTuple):
 
 
 class Terms:
-    """A window's changes, row by row, and then its last values.
+    """The regressors: a window's first differences, row by row, and then its last values.
 
-    Args:
-        most_changes: Of targets, and again of other channels. The newest are kept.
-
-    Attributes:
-        kept: The positions of the numbers that the regression reads. The others describe these.
-        channel: Each term's channel.
-        age: How many rows it lies before the newest that the first step can see of its channel.
-        is_value: Whether it is a value, not a change.
+    At most `max_changes` of the newest differences are kept for the targets, and as many for the
+    other channels. `kept` holds the positions of the terms in use. For each, `channel` is its
+    channel, `age` its lag, and `is_value` whether it is a last value and not a difference.
     """
 
-    def __init__(self, geometry: Geometry, most_changes: int) -> None:
-        self.geometry = geometry
-        positions = np.arange((geometry.span + 1) * geometry.channels)
-        row, channel = np.divmod(positions, geometry.channels)
-        is_known, is_target = channel >= geometry.first_known, channel < geometry.targets
-        newest_row = np.where(is_known, geometry.window, geometry.window - 1)
+    def __init__(self, spec: WindowSpec, max_changes: int) -> None:
+        self.spec = spec
+        positions = np.arange((spec.span + 1) * spec.channels)
+        row, channel = np.divmod(positions, spec.channels)
+        is_known, is_target = channel >= spec.first_known, channel < spec.targets
+        newest_row = np.where(is_known, spec.window, spec.window - 1)
         age = np.maximum(newest_row - row, 0)
-        is_value = row == geometry.span
+        is_value = row == spec.span
         # The first row has no change, and only known channels move after the origin.
-        is_change = (row > 0) & ~is_value & (is_known | (row < geometry.window))
+        is_change = (row > 0) & ~is_value & (is_known | (row < spec.window))
 
         kept = is_value.copy()
         for group in (is_change & is_target, is_change & ~is_target):
-            kept |= _newest(group, age, most_changes)
+            kept |= _newest(group, age, max_changes)
         self.kept = np.flatnonzero(kept)
         self.channel = channel[kept]
         self.age = age[kept]
         self.is_value = is_value[kept]
 
-    def values(self, values: Any, change_gain: np.ndarray, xp: Any) -> Any:
-        """The kept terms of each window: `(windows, terms)`."""
-        rows = xp.concatenate([differences(values, change_gain, xp), values[:, -1:]], axis=1)
+    def values(self, values: Any, inverse_change_std: np.ndarray, xp: Any) -> Any:
+        """Return the kept terms of each window: `(windows, terms)`."""
+        rows = xp.concatenate([differences(values, inverse_change_std, xp), values[:, -1:]], axis=1)
         return xp.take(xp.reshape(rows, (-1, rows.shape[1] * rows.shape[2])), self.kept, axis=1)
 
     def priors(self, target: int) -> list[Prior]:
-        """Priors to choose among: with no values, with the target's own, and with all of them."""
+        """Return the candidate priors: without last values, with the target's own, and with all."""
         own, priors = self.channel == target, []
         for decay, ratio in itertools.product(_AGE_DECAYS, _OTHER_CHANNEL_RATIOS):
             variance = np.where(own, 1, ratio) / (1.0 + self.age) ** decay
@@ -110,52 +104,54 @@ class Terms:
         return priors
 
 
-def _newest(group: np.ndarray, age: np.ndarray, most: int) -> np.ndarray:
-    """The terms of `group` of as many whole ages as fit in `most`, and of at least one."""
+def _newest(group: np.ndarray, age: np.ndarray, limit: int) -> np.ndarray:
+    """Select the terms of `group` at the smallest lags: up to `limit`, but at least one lag."""
     count_up_to_age = np.cumsum(np.bincount(age[group], minlength=1))
-    return group & (age < max(1, np.sum(count_up_to_age <= most)))
+    return group & (age < max(1, np.sum(count_up_to_age <= limit)))
 
 
 def with_earlier_cycles(history: History, ahead: int) -> Any:
-    """The window and `ahead` steps, with one more channel for each season and target."""
-    xp, geometry = history.xp, history.geometry
+    """Return the window and `ahead` steps, with a seasonal lag of each season and target added."""
+    xp, spec = history.xp, history.spec
     values = history.inputs(ahead)
-    offsets = np.arange(1 - geometry.window, ahead + 1)[None]
+    offsets = np.arange(1 - spec.window, ahead + 1)[None]
     channels = [values]
-    for season in geometry.seasons:
+    for season in spec.seasons:
         earlier = history.for_season(season).at("targets", same_phase(offsets, season))
-        channels.append(or_else(earlier, values[:, :, : geometry.targets], xp))
+        channels.append(or_else(earlier, values[:, :, : spec.targets], xp))
     return xp.concatenate(channels, axis=-1)
 
 
 @dataclass(frozen=True)
 class Autoregression:
     terms: Terms
-    change_gain: np.ndarray  # standardizes the changes of each channel of `with_earlier_cycles`
+    inverse_change_std: np.ndarray
     solution: np.ndarray  # (terms + 1, steps, targets); zeros for a target that was not fitted
 
     @classmethod
-    def unfitted(cls, geometry: Geometry, change_gain: np.ndarray) -> Self:
-        """`change_gain` is that of the table's channels."""
-        n_seasons = len(geometry.seasons)
-        change_gain = np.append(change_gain, np.tile(change_gain[: geometry.targets], n_seasons))
-        known = geometry.known + n_seasons * geometry.targets
+    def unfitted(cls, spec: WindowSpec, inverse_change_std: np.ndarray) -> Self:
+        """Return a model of zero coefficients. `inverse_change_std` covers the table's channels."""
+        n_seasons = len(spec.seasons)
+        inverse_change_std = np.append(
+            inverse_change_std, np.tile(inverse_change_std[: spec.targets], n_seasons)
+        )
+        known = spec.known + n_seasons * spec.targets
         # Each target is a regression of its own, so more targets must each do with fewer terms.
-        most_changes = int(_MOST_CHANGES / np.sqrt(geometry.targets))
-        steps = min(geometry.horizon, _MOST_STEPS, max(1, most_changes // max(known, 1)))
-        terms = Terms(replace(geometry, known=known, horizon=steps), most_changes)
-        return cls(terms, change_gain, np.zeros((len(terms.kept) + 1, steps, geometry.targets)))
+        max_changes = int(_MAX_CHANGES / np.sqrt(spec.targets))
+        steps = min(spec.horizon, _MAX_STEPS, max(1, max_changes // max(known, 1)))
+        terms = Terms(replace(spec, known=known, horizon=steps), max_changes)
+        return cls(terms, inverse_change_std, np.zeros((len(terms.kept) + 1, steps, spec.targets)))
 
     @property
     def steps(self) -> np.ndarray:
-        return self.terms.geometry.all_steps
+        return self.terms.spec.all_steps
 
     @property
     def is_fitted(self) -> np.ndarray:
         return np.asarray(self.solution.any(axis=(0, 1)))
 
     def changes(self, history: History) -> Any:
-        """The targets' changes from their last values: `(windows, steps, targets)`."""
+        """Predict the targets' changes from their last values: `(windows, steps, targets)`."""
         slopes, intercepts = self.solution[:-1], self.solution[-1]
         xp, values = history.xp, self._values(history)
         flat = exact_matmul(values, slopes.reshape(len(slopes), -1), xp)
@@ -169,7 +165,7 @@ class Autoregression:
         targets: np.ndarray,
         progress: Progress,
     ) -> Self:
-        """Fit the targets at these positions, as far as there are windows and time for it.
+        """Fit the targets at these positions, as far as the windows and the time limit allow.
 
         `impute` replaces missing labels, so that all steps of a target share one decomposition.
         """
@@ -178,14 +174,14 @@ class Autoregression:
         def has_time() -> bool:
             return progress.elapsed < give_up_at
 
-        if len(training) < _LEAST_WINDOWS or not len(targets) or not has_time():
+        if len(training) < _MIN_WINDOWS or not len(targets) or not has_time():
             return self
         samples = self._samples(training, impute)
         held_out = self._samples(validation, impute) if validation else None
         solution = self.solution.copy()
         for target in targets:
             own = samples.of_target(target)
-            if len(own.x) >= _LEAST_WINDOWS and has_time():
+            if len(own.x) >= _MIN_WINDOWS and has_time():
                 progress.announce(f"Fitting the autoregression of target {target + 1}")
                 own_held_out = held_out.of_target(target) if held_out else None
                 priors = self.terms.priors(target)
@@ -193,21 +189,21 @@ class Autoregression:
         return replace(self, solution=solution)
 
     def _values(self, history: History) -> Any:
-        geometry = self.terms.geometry
-        values = with_earlier_cycles(history, geometry.span - geometry.window)
-        return self.terms.values(values, self.change_gain, history.xp)
+        spec = self.terms.spec
+        values = with_earlier_cycles(history, spec.span - spec.window)
+        return self.terms.values(values, self.inverse_change_std, history.xp)
 
     def _samples(self, windows: Windows, impute: Forecast) -> "_AllSamples":
-        most = min(_MOST_WINDOWS, _MOST_LABELS // self.solution[0].size)
-        windows, parts = windows.thinned(most), []
-        # Oldest first. The regression checks itself on the last third, which in a panel must be
-        # later dates, and not other series on the same ones.
+        limit = min(_MAX_WINDOWS, _MAX_LABELS // self.solution[0].size)
+        windows, parts = windows.subsample(limit), []
+        # Oldest first, so that in a panel the last third, which `fit_ridge` validates on, holds
+        # later dates and not other series.
         for chunk in windows[np.argsort(-windows.steps_left(), kind="stable")].chunks():
             labels = chunk.labels(self.steps)
             is_missing = np.isnan(labels)
             if (gappy := is_missing.any(axis=(1, 2))).any():
                 labels[is_missing] = impute(chunk[gappy], self.steps)[is_missing[gappy]]
-            changes = labels - windows.geometry.last_targets(chunk.inputs(ahead=0))
+            changes = labels - windows.spec.last_targets(chunk.inputs(ahead=0))
             parts.append((self._values(chunk), changes, is_missing.mean(axis=1) < 0.5))
         return _AllSamples(*map(np.concatenate, zip(*parts, strict=True)))
 
@@ -224,11 +220,11 @@ class _AllSamples(NamedTuple):
 def fit_ridge(
     training: Samples, validation: Samples | None, priors: list[Prior], has_time: Callable[[], bool]
 ) -> np.ndarray:
-    """Average the solutions that do best on held-out samples.
+    """Return the mean of the ridge solutions with the lowest held-out error.
 
-    Validation samples alone are often too few to choose among so many solutions. So each is also
-    fitted on the first two thirds of the training samples, and scored on the last third.
-    Once `has_time` says no, it uses only the priors that it has tried.
+    The validation samples are often too few to choose among so many solutions. So each is also
+    fitted on the first two thirds of the training samples, and scored on the last third. Once
+    `has_time()` is false, no more priors are tried.
     """
     cut = 2 * len(training.x) // 3
     early = training.take(slice(cut))
@@ -255,7 +251,7 @@ def fit_ridge(
 
 
 def _huber_weights(samples: Samples, solution: np.ndarray) -> np.ndarray | None:
-    """Weights that limit the influence of outliers, unless most samples fit exactly."""
+    """Return Huber weights for the samples, or `None` if most of them fit exactly."""
     forecasts = samples.x @ solution[:-1] + solution[-1]
     errors = np.sqrt(np.mean((forecasts - samples.y) ** 2, axis=1))
     limit = _HUBER_DEVIATIONS * np.median(errors) / _NORMAL_MEDIAN_ERROR
@@ -263,9 +259,10 @@ def _huber_weights(samples: Samples, solution: np.ndarray) -> np.ndarray | None:
 
 
 def _squared_error(samples: Samples) -> Callable[[np.ndarray], float]:
-    """A solution's squared error on `samples`, at a cost that does not grow with their count.
+    """Return the function from a solution to its squared error on `samples`.
 
-    The triangular factor of a QR decomposition has the same sums of squares in few rows.
+    It uses the triangular factor of a QR decomposition, which has the same sums of squares in few
+    rows, so its cost does not depend on the number of samples.
     """
     factor = np.linalg.qr(np.c_[samples.x, np.ones(len(samples.x)), samples.y], mode="r")
     inputs, labels = np.hsplit(factor, [samples.x.shape[1] + 1])
@@ -273,7 +270,7 @@ def _squared_error(samples: Samples) -> Callable[[np.ndarray], float]:
 
 
 def _solver(samples: Samples, weights: np.ndarray) -> Callable[[Prior], Iterator[np.ndarray]]:
-    """Gives a prior's weighted solution for each strength, from one eigendecomposition."""
+    """Return a function that yields a prior's weighted ridge solution for each penalty."""
     x, y = samples
     weights = weights / weights.sum()
     x_mean, y_mean = weights @ x, weights @ y

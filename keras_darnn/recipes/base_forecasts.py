@@ -1,7 +1,7 @@
-"""Simple forecasts of each step, for the baseline to combine.
+"""The base forecasts that the baseline combines: means, trends and seasonal lags.
 
-Their cost does not depend on the lookback: means come from running totals, and of earlier cycles
-only the rows at the step's phase are read.
+Their cost does not depend on the lookback: means come from running sums, and in earlier cycles only
+the rows at the step's phase are read.
 """
 
 from functools import cache
@@ -9,9 +9,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from keras_darnn.data.geometry import Geometry
-from keras_darnn.data.history import History, same_phase
-from keras_darnn.data.seasons import most_cycles
+from keras_darnn.data.seasons import max_cycles
+from keras_darnn.data.windows import History, WindowSpec, same_phase
 from keras_darnn.recipes.arithmetic import (
     nan_mean,
     or_else,
@@ -20,58 +19,59 @@ from keras_darnn.recipes.arithmetic import (
     trimmed_mean,
     where_present,
 )
+from keras_darnn.recipes.estimation import BaselineOptions
 from keras_darnn.recipes.smoothing import Smoothed, damped_steps, smooth
 
 ORIGIN = np.zeros((1, 1), int)
 _SPAN_GROWTH = 3
-# The longest mean covers so many horizons, or so many cycles of the shortest season.
+# The longest moving average covers this many horizons, or this many cycles of the shortest season.
 _HORIZONS_IN_SPAN, _CYCLES_IN_SPAN = 8, 28
-_CYCLE_DECAY = 0.8  # each cycle counts this much of the one after it
-# In a season this long, a row is also compared with the surrounding part of its cycle.
+_CYCLE_DECAY = 0.8  # the weight of each cycle relative to the next newer one
+# From this period on, a row is also compared with the surrounding eighth of its cycle.
 _LONG_SEASON, _PEAKS_PER_CYCLE = 36, 8
-# A mean needs this fraction of its span or of a cycle. Less would show the phase, not the level.
-_LEAST_COVERAGE = 0.5
-_TREND_DAMPING = 0.97
-_LARGEST_GROWTH = 3.0  # of the level, from earlier cycles to now
-_LARGEST_CONTRAST = 8.0  # in standard deviations; no effect is extrapolated further
-# A window's absolute changes are averaged with so many typical ones, and get this floor.
-_TYPICAL_CHANGES, _LEAST_CHANGE = 2, 0.05
+# A mean needs this fraction of its span or of a cycle. With less, the season would bias it.
+_MIN_COVERAGE = 0.5
+_MAX_GROWTH = 3.0  # the largest relative rise of the level that seasonal effects are scaled by
+_MAX_CONTRAST = 8.0  # in standard deviations; a covariate's effect is not extrapolated further
+# A window's mean absolute change is shrunk to the typical one, which counts as `_TYPICAL_CHANGES`
+# rows. `_MIN_CHANGE` is added before the logarithm.
+_TYPICAL_CHANGES, _MIN_CHANGE = 2, 0.05
 
 
 class BaseForecasts(NamedTuple):
-    mean: Any  # (windows, steps, targets): of the forecasts
-    deviations: Any  # (windows, steps, targets, forecasts): each less `mean`
+    mean: Any  # (windows, steps, targets): the mean of the forecasts
+    deviations: Any  # (windows, steps, targets, forecasts): each minus `mean`
     unfilled: list[Any]  # those forecasts, with NaN where the history is too short for them
-    lags: list[Any]  # like `mean`: single rows of earlier cycles, or NaN
-    # The next two are (windows, steps, known), and empty lists if nothing is known.
-    contrasts: list[Any]  # the known channels at the step, less their values at other rows
-    known_features: list[Any]  # the known channels at the step, and their means around it
+    lags: list[Any]  # shaped like `mean`: seasonal lags, or NaN
+    # The next two hold arrays `(windows, steps, known)`, and are empty without future covariates.
+    contrasts: list[Any]  # the covariates at the step, minus their values at other rows
+    known_features: list[Any]  # the covariates at the step, and their moving averages
     volatility: Any  # (windows, spans, targets): log(mean absolute change / the typical one)
     smoothed: Smoothed | None
 
 
 def base_forecasts(
-    history: History, steps: np.ndarray, typical_change: np.ndarray, with_smoothing: bool
+    history: History, steps: np.ndarray, typical_change: np.ndarray, options: BaselineOptions
 ) -> BaseForecasts:
-    """`steps` is `(windows, steps)`, or has one row for all windows."""
-    xp, geometry = history.xp, history.geometry
-    spans = spans_of(geometry)
+    """Compute the base forecasts. `steps` is `(windows, steps)`, or one row for all windows."""
+    xp, spec = history.xp, history.spec
+    spans = spans_of(spec)
     means = _level(history, ORIGIN, np.array([spans]))
     levels = {span: means[:, i : i + 1] for i, span in enumerate(spans)}
     zeros = xp.zeros_like(history.at("targets", 0 * steps))
-    smoothed = smooth(history, steps) if with_smoothing else None
+    smoothed = smooth(history, steps) if options.uses_smoothing else None
 
-    last_value = geometry.last_targets(history.inputs(ahead=0))
+    last_value = spec.last_targets(history.inputs(ahead=0))
     flat, fallback = _filled(list(levels.values()), last_value, xp)
     forecasts, unfilled, lags = [level + zeros for level in flat], list(levels.values()), []
-    for trend in _trend_forecasts(history, steps, spans, damps=with_smoothing):
+    for trend in _trend_forecasts(history, steps, spans, options.trend_damping):
         forecasts.append(or_else(trend, fallback, xp))
         unfilled.append(trend)
-    for season in geometry.seasons:
+    for season in spec.seasons:
         own = history.for_season(season)
         seasonal, rows = _seasonal_forecasts(own, steps, season, levels, smoothed)
-        if smoothed and season == geometry.seasons[0]:
-            # Of intermittent demand without a season, these would only repeat the noise.
+        if smoothed and season == spec.seasons[0]:
+            # For intermittent demand, shrink them to simple smoothing unless the season is clear.
             simple = or_else(smoothed.forecasts[0], fallback, xp)
             seasonal = [simple + smoothed.seasonal_strength * (x - simple) for x in seasonal]
         unfilled += seasonal
@@ -79,8 +79,8 @@ def base_forecasts(
         forecasts += seasonal
         lags += rows
     if smoothed:
-        # They count as missing where they lack the season: the row one cycle back is NaN there.
-        cycle_back = history.at("targets", same_phase(steps, min(geometry.seasons, default=1)))
+        # Smoothing counts as unavailable where the series is shorter than one season.
+        cycle_back = history.at("targets", same_phase(steps, min(spec.seasons, default=1)))
         unfilled += [where_present(x, cycle_back, xp) for x in smoothed.forecasts]
         forecasts += [or_else(x, fallback + zeros, xp) for x in smoothed.forecasts]
     stacked = xp.stack(forecasts, axis=-1)
@@ -88,39 +88,39 @@ def base_forecasts(
 
     total, count = history.total("changes", ORIGIN, np.array([spans]))
     changes = (total / typical_change + _TYPICAL_CHANGES) / (count + _TYPICAL_CHANGES)
-    contrasts, known_features = _known_terms(history, steps) if geometry.known else ([], [])
-    volatility = xp.log(changes + _LEAST_CHANGE)
+    contrasts, known_features = _known_terms(history, steps) if spec.known else ([], [])
+    volatility = xp.log(changes + _MIN_CHANGE)
     deviations = stacked - mean[..., None]
     return BaseForecasts(
         mean, deviations, unfilled, lags, contrasts, known_features, volatility, smoothed
     )
 
 
-def spans_of(geometry: Geometry) -> list[int]:
-    """The lengths of the recent means: 1, 3, 9... steps, in whole cycles once they near one."""
-    cycles = _CYCLES_IN_SPAN * min(geometry.seasons, default=0)
-    wanted = max(geometry.window, _HORIZONS_IN_SPAN * geometry.horizon, cycles)
+def spans_of(spec: WindowSpec) -> list[int]:
+    """Return the moving averages' lengths: 1, 3, 9... steps, rounded to whole cycles when long."""
+    cycles = _CYCLES_IN_SPAN * min(spec.seasons, default=0)
+    wanted = max(spec.window, _HORIZONS_IN_SPAN * spec.horizon, cycles)
     spans, length = [1], _SPAN_GROWTH
-    while length <= 1.5 * min(wanted, geometry.lookback):
-        season = max((each for each in geometry.seasons if each <= 1.5 * length), default=1)
+    while length <= 1.5 * min(wanted, spec.lookback):
+        season = max((each for each in spec.seasons if each <= 1.5 * length), default=1)
         spans.append(season * max(1, round(length / season)))
         length *= _SPAN_GROWTH
     return sorted(set(spans))
 
 
 def _filled(forecasts: list[Any], fallback: Any, xp: Any) -> tuple[list[Any], Any]:
-    """Put their mean, or else `fallback`, in place of the missing ones. Return that too."""
+    """Replace missing forecasts by the others' mean or `fallback`. Return that value too."""
     usual = or_else(nan_mean(forecasts, xp), fallback, xp)
     return [or_else(forecast, usual, xp) for forecast in forecasts], usual
 
 
 def _trend_forecasts(
-    history: History, steps: np.ndarray, spans: list[int], damps: bool
+    history: History, steps: np.ndarray, spans: list[int], damping: float | None
 ) -> list[Any]:
-    """Lines through the means of a short and a longer span: a recent trend, and a lasting one."""
+    """Extrapolate a recent and a long-term trend, each through the means of two spans."""
     xp, forecasts, ahead = history.xp, [], steps[..., None].astype(float)
-    if damps:
-        ahead = damped_steps(ahead, _TREND_DAMPING)
+    if damping is not None:
+        ahead = damped_steps(ahead, damping)
     for short, long in sorted({(spans[0], spans[:3][-1]), (spans[:2][-1], spans[-1])}):
         if short == long:
             continue
@@ -139,9 +139,9 @@ def _seasonal_forecasts(
     levels: dict[int, Any],
     smoothed: Smoothed | None,
 ) -> tuple[list[Any], list[Any]]:
-    """Forecasts from the rows at each step's phase, and some single rows around them."""
-    xp, shortest = history.xp, history.geometry.seasons[0]
-    offsets = _same_phase_offsets(history.geometry, steps, season)
+    """Return the forecasts from each step's seasonal lags, and single lags as features."""
+    xp, shortest = history.xp, history.spec.seasons[0]
+    offsets = _same_phase_offsets(history.spec, steps, season)
     cycles = _by_cycle(history.at("targets", offsets))
     forecasts = [cycles[0]]
     if len(cycles) > 1:
@@ -155,11 +155,11 @@ def _seasonal_forecasts(
         return _by_cycle(_level(history, origins, span))
 
     def at_current_level(rows: list[Any], span: int) -> Any:
-        """The current level, plus how far those rows lay above the level that their cycle had."""
+        """Return the current level, plus the mean of the rows minus their own cycles' levels."""
         rises = [row - then for row, then in zip(rows, earlier_levels(span), strict=True)]
         return levels[span] + nan_mean(rises, xp, _CYCLE_DECAY)
 
-    # Only within the shortest season does the last row alone say much about the level.
+    # The last value serves as the level only for the shortest season.
     spans = [span for span in levels if span <= season]
     first = spans[:2] if season == shortest else [spans[len(spans) // 2]]
     forecasts += [at_current_level(cycles, span) for span in sorted({*first, *spans[-2:]})]
@@ -168,11 +168,11 @@ def _seasonal_forecasts(
     averaged = _by_cycle(_level(history, offsets + width // 2, width))
     forecasts.append(at_current_level(averaged, spans[-1]))
     if smoothed:
-        # A multiplicative season: those rises grow in proportion to the level.
+        # A multiplicative season: the seasonal differences grow in proportion to the level.
         level, zero = levels[spans[-1]], history.zero
         before = nan_mean(earlier_levels(spans[-1]), xp, _CYCLE_DECAY)
         growth = or_zero((level - zero) / (xp.abs(before - zero) + 1e-9) - 1, xp)
-        growth = xp.clip(growth, -1.0, _LARGEST_GROWTH) * smoothed.is_non_negative
+        growth = xp.clip(growth, -1.0, _MAX_GROWTH) * smoothed.is_non_negative
         forecasts.append(level + (at_current_level(cycles, spans[-1]) - level) * (1 + growth))
     if season >= _LONG_SEASON:
         forecasts += _peak_forecasts(history, offsets, cycles, season, levels)
@@ -183,8 +183,8 @@ def _seasonal_forecasts(
 def _peak_forecasts(
     history: History, offsets: np.ndarray, cycles: list[Any], season: int, levels: dict[int, Any]
 ) -> list[Any]:
-    """The current level, plus how far earlier cycles' rows lay above the rows around them."""
-    shortest = history.geometry.seasons[0]
+    """Return current levels plus the seasonal lags' mean difference from the rows around them."""
+    shortest = history.spec.seasons[0]
     whole = 1 if season == shortest else shortest
     width = whole * max(3, season // _PEAKS_PER_CYCLE // whole)
     around = _by_cycle(_level(history, offsets + width // 2, width))
@@ -194,13 +194,13 @@ def _peak_forecasts(
 
 
 def _known_terms(history: History, steps: np.ndarray) -> tuple[list[Any], list[Any]]:
-    xp, geometry = history.xp, history.geometry
-    spans = spans_of(geometry)
-    middle = min(spans, key=lambda span: abs(np.log(span / max(geometry.horizon / 2, 3))))
+    xp, spec = history.xp, history.spec
+    spans = spans_of(spec)
+    middle = min(spans, key=lambda span: abs(np.log(span / max(spec.horizon / 2, 3))))
     others = [_known_mean(history, ORIGIN, span) for span in (1, middle, spans[-1])]
     others += [history.at("known", steps + side) for side in (-1, 1)]
-    for season in geometry.seasons:
-        cycles = _by_cycle(history.at("known", _same_phase_offsets(geometry, steps, season)))
+    for season in spec.seasons:
+        cycles = _by_cycle(history.at("known", _same_phase_offsets(spec, steps, season)))
         others.append(cycles[0])
         if len(cycles) > 1:
             others.append(nan_mean(cycles, xp, _CYCLE_DECAY))
@@ -208,16 +208,14 @@ def _known_terms(history: History, steps: np.ndarray) -> tuple[list[Any], list[A
     now = history.at("known", steps)
     around = [_known_mean(history, steps, span) for span in spans[1:4]]
     around += [_known_mean(history, steps + span, span) for span in spans[2:3]]
-    contrasts = [
-        xp.clip(or_zero(now - x, xp), -_LARGEST_CONTRAST, _LARGEST_CONTRAST) for x in others
-    ]
+    contrasts = [xp.clip(or_zero(now - x, xp), -_MAX_CONTRAST, _MAX_CONTRAST) for x in others]
     return contrasts, [or_zero(x, xp) for x in (now, *(each - now for each in around))]
 
 
-def _same_phase_offsets(geometry: Geometry, steps: np.ndarray, season: int) -> np.ndarray:
-    """`(windows, steps, cycles)`, newest first."""
-    most = most_cycles(list(geometry.seasons).index(season))
-    n_cycles = np.clip(geometry.lookback // season - 1, 1, most)
+def _same_phase_offsets(spec: WindowSpec, steps: np.ndarray, season: int) -> np.ndarray:
+    """Return the offsets of the seasonal lags: `(windows, steps, cycles)`, newest first."""
+    limit = max_cycles(list(spec.seasons).index(season))
+    n_cycles = np.clip(spec.lookback // season - 1, 1, limit)
     return same_phase(steps, season)[..., None] - season * np.arange(n_cycles)
 
 
@@ -226,10 +224,10 @@ def _by_cycle(values: Any) -> list[Any]:
 
 
 def _level(history: History, ends: np.ndarray, spans: np.ndarray | int) -> Any:
-    """The targets' mean, or NaN."""
+    """Return the targets' mean over `spans` steps up to `ends`, or NaN if too few are present."""
     total, count = history.total("targets", ends, spans)
-    cycle = min(history.geometry.seasons, default=1)
-    least = _LEAST_COVERAGE * np.minimum(spans, cycle)[..., None]
+    cycle = min(history.spec.seasons, default=1)
+    least = _MIN_COVERAGE * np.minimum(spans, cycle)[..., None]
     return ratio(total, count, history.xp, beyond=least)
 
 

@@ -5,44 +5,52 @@
 - `base_forecasts` and `smoothing` make simple forecasts of each step.
 - `baseline` combines them with each other, and with the ridge regression of `autoregression`.
 - `uncertainty` estimates the error scale, and calibrates the network on held-out rows.
-- `features` makes the inputs of `network`, and `batches` samples them for training.
+- `network` builds the network and its inputs, and `batches` samples those for training.
 - `estimation` has what they share: samples, effective sample sizes and shrinkage.
 
-Arrays have the axes `(windows, steps, targets, ...)`.
+`Fitted` then unscales this, multiplies it by the factors of `data.effects`, and clips it to the
+bounds. Arrays have the axes `(windows, steps, targets, ...)`.
 """
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, replace
 from typing import Any, ClassVar, Self
 
 import keras
 import numpy as np
 
 from keras_darnn._progress import Progress
+from keras_darnn._validation import warn
 from keras_darnn._workarounds import unshare_weights
-from keras_darnn.data.geometry import Geometry
-from keras_darnn.data.history import History
-from keras_darnn.data.notes import Notes, warn
-from keras_darnn.data.windowing import AnyHistory, Windowing
-from keras_darnn.data.windows import Windows
+from keras_darnn.data.notes import Notes
+from keras_darnn.data.splits import VariableLookback, Windowing
+from keras_darnn.data.windows import History, Windows, WindowSpec
 from keras_darnn.layers import PinballLoss
-from keras_darnn.layers.ordered_quantiles import logistic_quantiles
+from keras_darnn.layers.forecasting_layers import logistic_quantiles
 from keras_darnn.layers.tensors import Tensor
 from keras_darnn.recipes import batches
+from keras_darnn.recipes.arithmetic import pinball
+from keras_darnn.recipes.base import Forecasts, Network, squared_error
 from keras_darnn.recipes.baseline import Baseline, Estimate
-from keras_darnn.recipes.batches import Batches, DrawnBatches, Draws, Schedule
+from keras_darnn.recipes.batches import Batches, DrawnBatches, Draws, TrainingDefaults
 from keras_darnn.recipes.estimation import (
+    BaselineOptions,
     Sample,
     boosted_residuals,
     effective_size,
     knots,
     shrinkage_weight,
 )
-from keras_darnn.recipes.features import Inputs, encode, trending_channels
-from keras_darnn.recipes.losses import pinball, squared_error
-from keras_darnn.recipes.network import SeasonalDARNN, build_network, with_any_steps
-from keras_darnn.recipes.protocol import Network
+from keras_darnn.recipes.network import (
+    Inputs,
+    SeasonalDARNN,
+    build_network,
+    encode,
+    trending_channels,
+    with_any_steps,
+    with_blocks,
+)
 from keras_darnn.recipes.uncertainty import (
     DECILES,
     MEDIAN,
@@ -53,41 +61,40 @@ from keras_darnn.recipes.uncertainty import (
 
 # Samples of these sizes give steady estimates, at a cost that does not grow with the frame.
 _VALIDATION_BATCHES, _CALIBRATION_SIZE = 14, 2000
-_MOST_USES = 3  # epochs that train on the same batches
-# With fewer training forecasts, epochs are too short to repay the compiling of the DA-RNN.
+# With fewer training forecasts, compiling with XLA takes longer than it saves.
 _FORECASTS_WORTH_COMPILING = 2000
-# In error scales. A target that never moved in training would give any size.
-_LARGEST_LABEL = 1000
+# Errors are clipped to this many error scales. A constant target has a scale near zero.
+_MAX_SCALED_ERROR = 1000
 # With fewer independent held-out forecasts of a step, the user is told that data is scarce.
-_ENOUGH_FORECASTS = 10
-# Below this effective sample size, the network is trained only if boosting lowers the absolute
-# error by this fraction, and by so many standard errors.
-_ALWAYS_TRAINED, _LEAST_GAIN, _LEAST_Z = 1200, 0.03, 2.5
-_BOOSTING_LABELS, _BOOSTING_ROWS, _MOST_BOOSTING_COLUMNS = 4000, 4, 1500
+_MIN_FORECASTS = 10
+# Below the effective sample size `_ALWAYS_TRAINED`, the network is trained only if boosting lowers
+# the absolute error by the fraction `_MIN_IMPROVEMENT` and by `_MIN_Z` standard errors.
+_ALWAYS_TRAINED, _MIN_IMPROVEMENT, _MIN_Z = 1200, 0.03, 2.5
+_BOOSTING_LABELS, _BOOSTING_ROWS, _MAX_BOOSTING_COLUMNS = 4000, 4, 1500
 
 
 @keras.saving.register_keras_serializable(package="keras_darnn")
 def median_squared_error(y_true: Tensor, y_pred: Tensor) -> Tensor:
+    """Return the mean squared error of the predicted median, in units of the error scale."""
     return squared_error(y_true, keras.ops.mean(y_pred[..., MEDIAN], axis=-1))
 
 
 @dataclass(frozen=True)
 class DefaultRecipe:
-    windowing: ClassVar[Windowing] = AnyHistory(adjusts=True)
-    identity: ClassVar[str] = "DefaultRecipe of format 4"
+    windowing: ClassVar[Windowing] = VariableLookback(adjusts=True)
+    name: ClassVar[str] = "default"
     has_baseline: ClassVar[bool] = True
-    is_format_3: ClassVar[bool] = False
     default_validation: ClassVar[float | None] = None
     learning_rate: ClassVar[float] = 0.005
     weight_decay: ClassVar[float] = 0.2
     monitor: ClassVar[str] = "val_loss"
+    baseline_options: ClassVar[BaselineOptions] = BaselineOptions()
+    max_epochs_per_draw: ClassVar[int] = 3  # the most epochs that train on the same batches
 
-    geometry: Geometry
+    spec: WindowSpec
     baseline: Baseline
     calibration: Calibration
-    is_intermittent: (
-        np.ndarray
-    )  # (targets,): whether quantiles below the probability of a zero are zero
+    is_intermittent: np.ndarray  # (targets,): whether `with_zeros` applies
 
     @classmethod
     def fit(
@@ -97,58 +104,63 @@ class DefaultRecipe:
         layer_options: dict[str, Any],
         progress: Progress,
     ) -> tuple[Self, SeasonalDARNN]:
-        geometry = training.geometry
-        baseline = Baseline.fit(training, validation, not cls.is_format_3, progress)
-        any_window, steps = training.at_rows(np.zeros(1, int)), _first_steps(geometry)
-        example = encode(any_window, steps, baseline, baseline.estimate(any_window, steps))
-        if len(training) * geometry.horizon < _FORECASTS_WORTH_COMPILING:
-            layer_options = {"use_xla": False} | layer_options
-        model = build_network(
-            geometry, example, trending_channels(geometry, baseline), **layer_options
-        )
-        calibration = Calibration.untested((), geometry.horizon, geometry.targets)
-        is_intermittent = np.zeros(geometry.targets, bool)
-        if not cls.is_format_3:
+        spec = training.spec
+        baseline = Baseline.fit(training, validation, cls.baseline_options, progress)
+        calibration = Calibration.untested((), spec.horizon, spec.targets)
+        is_intermittent = np.zeros(spec.targets, bool)
+        if baseline.options.uses_smoothing:
             is_intermittent = find_intermittent(training, lambda *x: baseline.estimate(*x).forecast)
-        return cls(geometry, baseline, calibration, is_intermittent), model
+        self = cls(spec, baseline, calibration, is_intermittent)
+
+        _, example = self._read(training.at_rows(np.zeros(1, int)), _first_steps(spec))
+        if len(training) * spec.horizon < _FORECASTS_WORTH_COMPILING:
+            layer_options = {"use_xla": False} | layer_options
+        model = build_network(spec, example, trending_channels(spec, baseline), **layer_options)
+        return self, model
+
+    @property
+    def has_lookback_layer(self) -> bool:
+        """Whether the network has a `CausalDARNN`, for the rows before the window."""
+        return self.spec.lookback > self.spec.window
 
     @property
     def uses_network(self) -> bool:
         return self.calibration.uses_network
 
     def encode(self, history: History) -> list[Any]:
-        return self._read(history, _first_steps(self.geometry))[1].as_list()
+        return self._read(history, _first_steps(self.spec))[1].as_list()
 
     def for_forecasting(self, model: keras.Model) -> keras.Model:
         return with_any_steps(model)
 
-    def forecast(self, history: History, network: Network) -> list[Any]:
-        xp, steps = history.xp, self.geometry.all_steps
-        estimate, inputs = self._read(history, steps)
-        deciles = _deciles(network if self.uses_network else None, estimate, inputs, xp)
-        median, *quantiles = self.calibration.apply(deciles, steps, self.geometry.horizon, xp)
-        forecast = estimate.forecast + estimate.scale * median
-        scale = self.baseline.interval_scale(history, steps, estimate)
-        forecasts = [forecast, *(forecast + scale * (each - median) for each in quantiles)]
-        probabilities = [0.5, *self.calibration.quantiles]
-        return with_zeros(forecasts, probabilities, history, steps, self.is_intermittent)
-
-    def baselines(self, history: History, network: Network) -> dict[str, Any]:
-        steps = self.geometry.all_steps
-        forecast = self.baseline.estimate(history, steps).forecast
-        return {"linear": with_zeros([forecast], [0.5], history, steps, self.is_intermittent)[0]}
+    def forecast(self, history: History, network: Network) -> Forecasts:
+        xp, steps = history.xp, self.spec.all_steps
+        estimate, deciles = self._deciles(history, steps, network if self.uses_network else None)
+        median, *quantiles = self.calibration.apply(deciles, steps, self.spec.horizon, xp)
+        point = estimate.forecast + estimate.scale * median
+        if quantiles:
+            scale = self.baseline.interval_scale(history, steps, estimate)
+            quantiles = [point + scale * (each - median) for each in quantiles]
+        without_network, *values = with_zeros(
+            [estimate.forecast, point, *quantiles],
+            [0.5, 0.5, *self.calibration.quantiles],
+            history,
+            steps,
+            self.is_intermittent,
+        )
+        return Forecasts(values, {"linear": without_network})  # its name in `evaluate`
 
     def untrained_losses(self, training: Windows, validation: Windows) -> dict[str, float] | None:
-        """On little data, boosting on the same inputs stands in for the network."""
-        if self.is_format_3 or effective_size(training) > _ALWAYS_TRAINED:
+        """On little data, test by boosting whether the inputs predict the baseline's errors."""
+        if effective_size(training) > _ALWAYS_TRAINED:
             return None
         (x, errors), (held_x, held_errors) = map(self._as_table, (training, validation))
-        if not (len(errors) and len(held_errors)) or x.shape[1] > _MOST_BOOSTING_COLUMNS:
+        if not (len(errors) and len(held_errors)) or x.shape[1] > _MAX_BOOSTING_COLUMNS:
             return None
-        # A constant is no pattern, though it lowers the absolute error of a skewed target.
+        # Centre the errors, since a constant alone lowers the absolute error of a skewed target.
         centred, held_centred = errors - np.median(errors), held_errors - np.median(errors)
         gains = np.abs(held_centred) - np.abs(boosted_residuals(x, centred, held_x, held_centred))
-        if gains.mean() > _gain_worth_training(validation, held_centred, gains):
+        if gains.mean() > _required_improvement(validation, held_centred, gains):
             return None
         logs: dict[str, float] = {}
         for prefix, misses in [("", errors), ("val_", held_errors)]:
@@ -156,8 +168,8 @@ class DefaultRecipe:
             logs |= {f"{prefix}loss": losses.mean(), f"{prefix}mse": np.mean(misses**2)}
         return logs
 
-    def schedule(self) -> Schedule:
-        return batches.default_schedule(self.geometry)
+    def training_defaults(self) -> TrainingDefaults:
+        return batches.training_defaults(self.spec)
 
     def optimizer(self, learning_rate: float, weight_decay: float) -> keras.Optimizer:
         return keras.optimizers.AdamW(
@@ -174,24 +186,23 @@ class DefaultRecipe:
         return [AverageWeights()]
 
     def batches(self, windows: Windows, batch_size: int, *, for_training: bool) -> Batches:
-        longest_series = int(windows.rows_before().max())
+        longest_series = int(windows.history_length().max())
 
         def examples(batch: Windows, draws: Draws) -> tuple[list[Any], np.ndarray]:
             steps = batches.draw_steps(batch, draws)
             if for_training:
-                batch = batches.shorten_some(batch, longest_series, draws)
+                batch = batches.truncate_some(batch, longest_series, draws)
             estimate, inputs = self._read(batch, steps)
             return inputs.as_list(), _errors(batch, steps, estimate)
 
         if not for_training:
-            windows = windows.thinned(_VALIDATION_BATCHES * max(batch_size, 64))
-            return Batches(windows, examples, batch_size, count_repeats=False, keep=True)
+            windows = windows.subsample(_VALIDATION_BATCHES * max(batch_size, 64))
+            return Batches(windows, examples, batch_size, count_repeats=False, cache=True)
         n_batches = batches.batches_per_epoch(windows, batch_size)
         # With several targets, gathering a batch takes longer than training on it.
-        uses = 1 if self.is_format_3 else min(math.ceil(self.geometry.targets / 2), _MOST_USES)
-        return DrawnBatches(
-            windows, examples, batch_size, batches.sampling_weights(windows), n_batches, uses
-        )
+        epochs_per_draw = min(math.ceil(self.spec.targets / 2), self.max_epochs_per_draw)
+        weights = batches.sampling_weights(windows)
+        return DrawnBatches(windows, examples, batch_size, weights, n_batches, epochs_per_draw)
 
     def calibrated(
         self,
@@ -202,14 +213,14 @@ class DefaultRecipe:
         notes: Notes,
     ) -> Self:
         def read(windows: Windows, steps: np.ndarray) -> tuple[np.ndarray, ...]:
-            estimate, inputs = self._read(windows, steps)
-            return _errors(windows, steps, estimate), _deciles(network, estimate, inputs, np)
+            estimate, deciles = self._deciles(windows, steps, network)
+            return _errors(windows, steps, estimate), deciles
 
         sample = Sample.draw(validation, _CALIBRATION_SIZE)
         _note_scarce_data(training, sample, bool(quantiles), notes)
         if not validation:
-            geometry = self.geometry
-            calibration = Calibration.untested(quantiles, geometry.horizon, geometry.targets)
+            spec = self.spec
+            calibration = Calibration.untested(quantiles, spec.horizon, spec.targets)
         else:
             errors, deciles = sample.gather(read)
             calibration = Calibration.fit(
@@ -224,51 +235,58 @@ class DefaultRecipe:
 
     def get_config(self) -> dict[str, Any]:
         return {
-            "anchor": self.baseline.get_config(),
-            "calibration": self.calibration.get_config(),
+            "baseline": self.baseline.get_config(),
+            "calibration": asdict(self.calibration),
             "is_intermittent": self.is_intermittent,
         }
 
     @classmethod
-    def from_config(cls, geometry: Geometry, config: dict[str, Any]) -> Self:
+    def from_config(cls, spec: WindowSpec, config: dict[str, Any]) -> Self:
         return cls(
-            geometry,
-            Baseline.from_config(geometry, not cls.is_format_3, config["anchor"]),
-            Calibration.from_config(config["calibration"]),
-            np.array(config.get("is_intermittent", [False] * geometry.targets)),
+            spec,
+            Baseline.from_config(spec, cls.baseline_options, config["baseline"]),
+            Calibration(**{name: np.array(x) for name, x in config["calibration"].items()}),
+            np.array(config.get("is_intermittent", [False] * spec.targets)),
         )
 
     def _read(self, history: History, steps: np.ndarray) -> tuple[Estimate, Inputs]:
         estimate = self.baseline.estimate(history, steps)
-        return estimate, encode(history, steps, self.baseline, estimate)
+        inputs = encode(history, steps, self.baseline, estimate)
+        if self.has_lookback_layer:
+            inputs = with_blocks(inputs, history, steps, self.baseline, estimate)
+        return estimate, inputs
+
+    def _deciles(
+        self, history: History, steps: np.ndarray, network: Network | None
+    ) -> tuple[Estimate, Any]:
+        """Return the baseline's estimate, and the deciles of its scaled error.
+
+        They are the mean of the network's heads, or those of a logistic distribution without one.
+        """
+        xp = history.xp
+        if network is None:
+            estimate = self.baseline.estimate(history, steps)
+            zeros = xp.zeros_like(estimate.forecast[..., None])
+            return estimate, zeros + logistic_quantiles(DECILES)
+        estimate, inputs = self._read(history, steps)
+        return estimate, xp.mean(network(inputs.as_list()), axis=3)
 
     def _as_table(self, windows: Windows) -> tuple[np.ndarray, np.ndarray]:
-        """For a sample of labels, a row of the network's inputs and the error to learn."""
-        geometry = self.geometry
-        n_labels = batches.steps_per_window(geometry) * geometry.targets
-        windows = windows.thinned(_BOOSTING_LABELS // n_labels)
-        steps = batches.draw_steps(windows, Draws([0], len(windows), batches.Share()))
+        """Return a sample of the network's inputs, one row per label, and the scaled errors."""
+        spec = self.spec
+        n_labels = batches.steps_per_window(spec) * spec.targets
+        windows = windows.subsample(_BOOSTING_LABELS // n_labels)
+        steps = batches.draw_steps(windows, Draws([0], len(windows), batches.Shard()))
         estimate, inputs = self._read(windows, steps)
         errors = _errors(windows, steps, estimate)
         # The window matters less at later steps, as it does in `StepContext`.
-        newest = slice(max(geometry.window - _BOOSTING_ROWS, 0), geometry.window + 1)
-        recent = inputs.levels[:, newest, geometry.attended].reshape(len(windows), 1, 1, -1)
+        newest = slice(max(spec.window - _BOOSTING_ROWS, 0), spec.window + 1)
+        recent = inputs.levels[:, newest, spec.attended].reshape(len(windows), 1, 1, -1)
         parts = [inputs.step_features, recent / steps[..., None, None]]
-        if geometry.known:
+        if spec.known:
             parts.append(inputs.known_features.reshape(*steps.shape, 1, -1))
         x = np.concatenate([np.broadcast_to(x, (*errors.shape, x.shape[-1])) for x in parts], -1)
         return x[~np.isnan(errors)], errors[~np.isnan(errors)]
-
-
-class Format3Recipe(DefaultRecipe):
-    """The recipe of formats 2 and 3, for their files, and to resume their backups and searches.
-
-    It has no adjustment of the targets, no exponential smoothing and no `CausalDARNN`.
-    """
-
-    windowing = AnyHistory()
-    identity = "DefaultRecipe"
-    is_format_3 = True
 
 
 class AverageWeights(keras.callbacks.Callback):
@@ -294,41 +312,34 @@ class AverageWeights(keras.callbacks.Callback):
             self.model.set_weights(self.training_weights)
 
 
-def _deciles(network: Network | None, estimate: Estimate, inputs: Inputs, xp: Any) -> Any:
-    """The mean of the heads, or else the logistic distribution that an untrained network gives."""
-    if network is None:
-        return xp.zeros_like(estimate.forecast[..., None]) + logistic_quantiles(DECILES)
-    return xp.mean(network(inputs.as_list()), axis=3)
-
-
-def _gain_worth_training(validation: Windows, errors: np.ndarray, gains: np.ndarray) -> float:
-    """By how much boosting must lower the mean absolute held-out error."""
-    geometry = validation.geometry
-    n = effective_size(validation, math.ceil(geometry.horizon / 2)) * math.sqrt(geometry.targets)
+def _required_improvement(validation: Windows, errors: np.ndarray, gains: np.ndarray) -> float:
+    """Return how much boosting must lower the mean absolute held-out error."""
+    spec = validation.spec
+    n = effective_size(validation, math.ceil(spec.horizon / 2)) * math.sqrt(spec.targets)
     # As in a t-test, few samples raise the threshold.
-    by_chance = _LEAST_Z * (1 + 10 / n) * gains.std() / math.sqrt(n)
-    return float(max(_LEAST_GAIN * np.abs(errors).mean(), by_chance))
+    by_chance = _MIN_Z * (1 + 10 / n) * gains.std() / math.sqrt(n)
+    return float(max(_MIN_IMPROVEMENT * np.abs(errors).mean(), by_chance))
 
 
 def _note_scarce_data(
     training: Windows, held_out: Sample, has_quantiles: bool, notes: Notes
 ) -> None:
-    scarce = [group.knot for group in held_out.groups() if group.effective_size < _ENOUGH_FORECASTS]
-    effects = ["leans on a simple forecast"] if shrinkage_weight(training) < 0.5 else []
+    scarce = [group.knot for group in held_out.groups() if group.effective_size < _MIN_FORECASTS]
+    effects = ["relies on a simple forecast"] if shrinkage_weight(training) < 0.5 else []
     if has_quantiles:
         effects.append("widened its quantiles")
     if scarce and effects:
-        step = knots(held_out.windows.geometry.horizon)[min(scarce)]
+        step = knots(held_out.windows.spec.horizon)[min(scarce)]
         steps = "its forecasts" if step == 1 else f"forecasts {step} or more steps ahead"
         notes.add(f"has little data to check {steps} on, so it {' and '.join(effects)}")
 
 
-def _first_steps(geometry: Geometry) -> np.ndarray:
-    """As many as the network is trained on at once."""
-    return geometry.all_steps[:, : batches.steps_per_window(geometry)]
+def _first_steps(spec: WindowSpec) -> np.ndarray:
+    """Return the first steps, as many as each training window has."""
+    return spec.all_steps[:, : batches.steps_per_window(spec)]
 
 
 def _errors(windows: Windows, steps: np.ndarray, estimate: Estimate) -> np.ndarray:
-    """The baseline's, over their scale: what the network learns the deciles of."""
+    """Return the baseline's errors divided by their scale, which the network learns."""
     errors = (windows.labels(steps) - estimate.forecast) / estimate.scale
-    return np.clip(errors, -_LARGEST_LABEL, _LARGEST_LABEL)
+    return np.clip(errors, -_MAX_SCALED_ERROR, _MAX_SCALED_ERROR)

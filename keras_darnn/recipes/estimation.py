@@ -1,6 +1,6 @@
-"""Estimates that vary smoothly along the horizon, and shrink to a prior where data is scarce.
+"""Estimating coefficients that vary along the horizon, with shrinkage to a prior on little data.
 
-Each is made at a few steps, the knots, from the forecasts near each, and is then interpolated.
+Each is estimated at a few steps, the knots, from the forecasts near each, and is then interpolated.
 """
 
 from collections.abc import Callable, Iterator
@@ -12,17 +12,34 @@ import numpy as np
 from keras_darnn.data.windows import Windows
 
 _KNOT_GROWTH = 3
-# Errors `k` steps ahead from neighbouring origins are correlated: about `k` to this power count as
-# one. The series of a panel share their dates, and count as the square root of their number.
+# Errors `k` steps ahead from neighbouring origins are correlated, so `k ** _OVERLAP_POWER` of them
+# count as one. The series of a panel count as the square root of their number.
 _OVERLAP_POWER = 0.7
 _WEIGHTS, _WEIGHT_PRIOR_STD = np.linspace(0, 1, 41), 0.25
-# At this effective sample size, a model with many parameters is expected to be half as useful as
-# with unlimited data.
-_HALFWAY_SIZE = 1500
+# At this effective sample size, the prior weight of a model with many parameters is half of what it
+# is with unlimited data.
+_PRIOR_SAMPLE_SIZE = 1500
 _WINDOWS_AT_ONCE = 256
 # More targets than this each get a smaller sample, so that time and memory stay bounded.
-_USUAL_TARGETS, _LEAST_SIZE = 8, 100
+_USUAL_TARGETS, _MIN_SIZE = 8, 100
 _BOOSTING_ROUNDS, _BOOSTING_RATE, _BOOSTING_RIDGE = 20, 0.3, 50
+
+
+@dataclass(frozen=True)
+class BaselineOptions:
+    """The baseline's methods and priors. `compat` has those of earlier releases."""
+
+    # Whether exponential smoothing is used, for base forecasts, for the error scale and for the
+    # probability of a zero.
+    uses_smoothing: bool = True
+    trend_damping: float | None = 0.97
+    weight_std: float = 0.04  # the prior standard deviation of a base forecast's weight
+    # Its prior mean is proportional to `error ** -power`. With `None`, the data sets the power.
+    weight_power: float | None = None
+    # The error scale's prior has this slope on the last of `uncertainty.scale_features`, and counts
+    # as this many forecasts.
+    scale_prior_slope: float = 0.85
+    scale_prior_size: float = 15
 
 
 class Group(NamedTuple):
@@ -34,13 +51,13 @@ class Group(NamedTuple):
     effective_size: float
 
     def of(self, values: np.ndarray) -> np.ndarray:
-        """Their entries of an array `(windows, steps, targets, ...)`."""
+        """Select this group's entries from an array `(windows, steps, targets, ...)`."""
         return values[(*self.where, self.target)]
 
 
 @dataclass(frozen=True)
 class Sample:
-    """Some windows, with some steps near each knot."""
+    """A sample of windows, each with some steps near each knot."""
 
     windows: Windows
     steps: np.ndarray  # (windows, steps)
@@ -49,14 +66,12 @@ class Sample:
 
     @classmethod
     def draw(cls, windows: Windows, size: int) -> Self:
-        """About `size` forecasts for each knot: the same each time."""
-        horizon, random = windows.geometry.horizon, np.random.default_rng(0)
+        """Draw about `size` forecasts for each knot, with a fixed seed."""
+        horizon, random = windows.spec.horizon, np.random.default_rng(0)
         n_effective = effective_size(windows)
-        size = max(
-            size * _USUAL_TARGETS // max(windows.geometry.targets, _USUAL_TARGETS), _LEAST_SIZE
-        )
-        windows = windows.thinned(size)
-        # Few windows each give more steps.
+        size = max(size * _USUAL_TARGETS // max(windows.spec.targets, _USUAL_TARGETS), _MIN_SIZE)
+        windows = windows.subsample(size)
+        # With few windows, each gives more steps.
         repeats = int(np.clip(size // max(len(windows), 1), 1, min(horizon, 8)))
         centres = np.repeat(knots(horizon), repeats)
         factors = _KNOT_GROWTH ** random.uniform(-0.5, 0.5, (len(windows), len(centres)))
@@ -74,8 +89,8 @@ class Sample:
         return [np.concatenate(parts) for parts in zip(*results, strict=True)]
 
     def groups(self) -> Iterator[Group]:
-        """Knot by knot from the nearest, and target by target."""
-        knot_steps = knots(self.windows.geometry.horizon)
+        """Yield the groups, ordered by knot and then by target."""
+        knot_steps = knots(self.windows.spec.horizon)
         columns = np.split(np.arange(self.steps.shape[1]), len(knot_steps))
         for knot, target in np.ndindex(len(knot_steps), self.labels.shape[2]):
             is_labelled = ~np.isnan(self.labels[:, columns[knot], target])
@@ -86,19 +101,19 @@ class Sample:
 
 
 def effective_size(windows: Windows, step: int = 1) -> float:
-    """How many independent forecasts, `step` steps ahead, these windows amount to."""
+    """Return the effective sample size, `windows / √series / step ** 0.7`."""
     n_series = max(len(np.unique(windows.series)), 1)
     return len(windows) / np.sqrt(n_series) / step**_OVERLAP_POWER
 
 
-def shrinkage_weight(windows: Windows, halfway: float = _HALFWAY_SIZE) -> float:
-    """Return `n / (n + halfway)`, where `n` is the effective sample size."""
+def shrinkage_weight(windows: Windows, prior_size: float = _PRIOR_SAMPLE_SIZE) -> float:
+    """Return `n / (n + prior_size)`, where `n` is the effective sample size."""
     n = effective_size(windows)
-    return n / (n + halfway)
+    return n / (n + prior_size)
 
 
 def knots(horizon: int) -> np.ndarray:
-    """Steps 1, 3, 9... and the last."""
+    """Return the steps 1, 3, 9... and the horizon."""
     count = int(np.ceil(np.log(horizon) / np.log(_KNOT_GROWTH) - 0.25)) + 1
     return np.unique([*_KNOT_GROWTH ** np.arange(count - 1), horizon])
 
@@ -113,7 +128,7 @@ def at_steps(by_knot: np.ndarray, steps: np.ndarray, horizon: int) -> np.ndarray
 def posterior_mode(
     choices: np.ndarray, losses: np.ndarray, n: float, prior: float, prior_std: float | np.ndarray
 ) -> float:
-    """The most probable choice, given each one's mean absolute error and a normal prior.
+    """Return the most probable of `choices`, given their mean absolute errors and a normal prior.
 
     With Laplace errors of unknown scale, `n` of them have the likelihood `loss ** -n`.
     """
@@ -124,11 +139,11 @@ def posterior_mode(
 def correction_weights(
     sample: Sample, errors: np.ndarray, corrections: np.ndarray, prior: float, untested: float
 ) -> np.ndarray:
-    """`(knots, targets)`: the posterior mode of `w` in `errors = w * corrections`, from 0 to 1.
+    """Return `(knots, targets)`: the posterior mode of `w` in `errors = w * corrections`.
 
-    Steps further than any of the sample's labels get the weight `untested`.
+    `w` lies from 0 to 1. Knots beyond the sample's furthest label get the weight `untested`.
     """
-    shape = (len(knots(sample.windows.geometry.horizon)), errors.shape[2])
+    shape = (len(knots(sample.windows.spec.horizon)), errors.shape[2])
     weights = np.full(shape, float(untested))
     for group in sample.groups():
         if group.effective_size:
@@ -143,10 +158,10 @@ def correction_weights(
 def boosted_residuals(
     x: np.ndarray, y: np.ndarray, held_x: np.ndarray, held_y: np.ndarray
 ) -> np.ndarray:
-    """What componentwise L2 boosting (Bühlmann and Yu, 2003) on `x` leaves of `held_y`.
+    """Return the residuals of `held_y` after componentwise L2 boosting (Bühlmann and Yu, 2003).
 
-    Its terms are the columns and their pairwise products, with Huber's loss. It keeps the round
-    with the least absolute error on `held_y`.
+    The terms are the columns of `x` and their pairwise products, fitted with Huber's loss. The
+    iteration with the least absolute error on `held_y` is kept.
     """
     mean, std = x.mean(axis=0), x.std(axis=0) + 1e-9
     x, held_x = (np.c_[np.ones(len(a)), np.clip((a - mean) / std, -3, 3)] for a in (x, held_x))

@@ -12,8 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from keras_darnn.data.geometry import Geometry
-from keras_darnn.data.history import History
+from keras_darnn.data.windows import History, WindowSpec
 from keras_darnn.recipes.arithmetic import (
     exact_matmul,
     ones_where_positive,
@@ -25,7 +24,7 @@ from keras_darnn.recipes.arithmetic import (
 )
 
 N_SMOOTHED = 4  # forecasts: simple, Theta, damped trend, and the average of all models
-# So many rows are filtered, and the one-step errors of the newest choose the parameters.
+# `_FILTERED_ROWS` are smoothed. The one-step errors of the newest `_SCORED_ROWS` weight the models.
 _FILTERED_ROWS, _SCORED_ROWS = 72, 48
 _ALPHAS = (0.04, 0.12, 0.25, 0.45, 0.7, 1.0)
 # Holt's α, β and φ, for a trend that is damped to zero, and for one damped to the overall slope.
@@ -36,17 +35,18 @@ _DAMPED = (
 _REVERTING = ((0.5, 0.1, 0.95), (1.0, 0.1, 0.95), (1.0, 0.4, 0.85), (1.0, 0.8, 0.7))
 _DRIFT_DAMPING = 0.99
 _TREND_PENALTY = 2.0  # in log-likelihood: one for each of the two more parameters
-# The season is estimated from about so many rows. Each cycle counts this much of the next.
-_MOST_CYCLES, _USUAL_ROWS, _CYCLE_DECAY = 16, 170, 0.9
-_LONG_CYCLES, _MOST_ROWS = 4, 400  # A long season gets so many cycles, if they fit in these rows.
-# Seasonal indices are shrunk by 1 - c / F, where F is their ratio of variances (James-Stein) and
-# c is the first number plus the last over the cycles. Intermittent rows have skewed noise, which
-# passes for a season more easily, and take the second number.
+# Seasonal indices are estimated from about `_USUAL_ROWS`, in cycles whose weights decay with age.
+_MAX_CYCLES, _USUAL_ROWS, _CYCLE_DECAY = 16, 170, 0.9
+_LONG_CYCLES, _MAX_ROWS = 4, 400  # A long season gets `_LONG_CYCLES`, if they fit in `_MAX_ROWS`.
+# Seasonal indices are multiplied by the James-Stein weight `1 - c / F`, where `F` is their
+# F-statistic and `c = _SHRINKAGE + _SHRINKAGE_PER_CYCLE / cycles`. Intermittent demand has skewed
+# noise, which looks seasonal more often, so it gets `_INTERMITTENT_SHRINKAGE` instead.
 _SHRINKAGE, _INTERMITTENT_SHRINKAGE, _SHRINKAGE_PER_CYCLE = 1.0, 2.7, 3.0
-_SWITCHES = 0.15  # Intermittent rows go to or from zero at this fraction of their steps.
+# Rows are intermittent if they switch to or from zero at this fraction of their steps.
+_SWITCHES = 0.15
 _RECENT_DECAY = 0.85  # of the weights in `recent_error`, from row to row
 _TINY = 1e-12
-_ROUNDING = 1e-5  # of a standardized zero, relative to it
+_ROUNDING = 1e-5  # the relative tolerance within which a standardized value counts as zero
 
 
 class Smoothed(NamedTuple):
@@ -71,7 +71,7 @@ class _Fit(NamedTuple):
 
 
 def smooth(history: History, steps: np.ndarray) -> Smoothed:
-    """Forecast the targets. Seasons multiply the level, unless a row is negative."""
+    """Forecast the targets. The season is multiplicative, unless a row is negative."""
     xp, zero = history.xp, _transposed(history.zero, history.xp)
     rows = _recent_rows(history) - zero
     values, present = or_zero(rows, xp), ones_where_present(rows, xp)
@@ -91,41 +91,41 @@ def smooth(history: History, steps: np.ndarray) -> Smoothed:
 
 
 def probability_of_zero(history: History, steps: np.ndarray) -> Any:
-    """Smooth whether each row is zero, as Teunter, Syntetos and Babai (2011) do, with a season."""
+    """Return the probability of a zero by the TSB method (Teunter et al., 2011), with a season."""
     xp, zero = history.xp, _transposed(history.zero, history.xp)
     rows = _recent_rows(history) - zero
     indicator = where_present(_is_zero(or_zero(rows, xp), zero, xp), rows, xp)
     fit = _fit_with_season(indicator, xp.zeros_like(zero), xp.ones_like(zero), steps, history)
     probability = fit.forecasts[0]
-    last = _transposed(history.geometry.last_targets(history.inputs(ahead=0)), xp)
+    last = _transposed(history.spec.last_targets(history.inputs(ahead=0)), xp)
     last_is_zero = _is_zero(last - zero, zero, xp) + xp.zeros_like(probability)
     return _transposed(or_else(probability, last_is_zero, xp), xp)
 
 
 def _is_zero(rows: Any, zero: Any, xp: Any) -> Any:
-    """1 or 0. `rows` have had `zero` subtracted."""
+    """Return 1 where `rows`, from which `zero` has been subtracted, are zero, and otherwise 0."""
     return ones_where_positive(_ROUNDING * xp.abs(zero) + _TINY - xp.abs(rows), xp)
 
 
-def _season_and_cycles(geometry: Geometry) -> tuple[int, int]:
-    """The shortest season and how many cycles of it to decompose, or `(1, 0)` for none."""
-    season = min(geometry.seasons, default=1)
-    cycles = min(max(_USUAL_ROWS // season, _LONG_CYCLES), _MOST_CYCLES)
-    cycles = min(cycles, min(geometry.lookback, _MOST_ROWS) // season)
+def _season_and_cycles(spec: WindowSpec) -> tuple[int, int]:
+    """Return the shortest season and the number of cycles to decompose, or `(1, 0)` for none."""
+    season = min(spec.seasons, default=1)
+    cycles = min(max(_USUAL_ROWS // season, _LONG_CYCLES), _MAX_CYCLES)
+    cycles = min(cycles, min(spec.lookback, _MAX_ROWS) // season)
     return (season, cycles) if season > 1 and cycles > 1 else (1, 0)
 
 
 def _recent_rows(history: History) -> Any:
-    season, cycles = _season_and_cycles(history.geometry)
-    count = season * max(cycles, -(-min(history.geometry.lookback, _FILTERED_ROWS) // season))
+    season, cycles = _season_and_cycles(history.spec)
+    count = season * max(cycles, -(-min(history.spec.lookback, _FILTERED_ROWS) // season))
     return _transposed(history.at("targets", np.arange(1 - count, 1)[None]), history.xp)
 
 
 def _fit_with_season(
     rows: Any, multiplies: Any, is_intermittent: Any, steps: np.ndarray, history: History
 ) -> _Fit:
-    """Take the shortest season out of `rows`, and put it into their forecasts."""
-    xp, (season, _) = history.xp, _season_and_cycles(history.geometry)
+    """Seasonally adjust `rows`, smooth them, and add the season to their forecasts."""
+    xp, (season, _) = history.xp, _season_and_cycles(history.spec)
     if season == 1:
         return _fit_models(rows, is_intermittent, steps, xp)
 
@@ -152,7 +152,7 @@ def _at_phases(indices: Any, phases: np.ndarray, xp: Any) -> Any:
 
 
 def _moving_average(rows: Any, season: int, xp: Any) -> Any:
-    """Centred, over one cycle. At the ends and across gaps, the overall slope extends it."""
+    """Return the centred moving average of one cycle, extended by the overall slope at the ends."""
     n_rows, present = rows.shape[-1], ones_where_present(rows, xp)
     lagged = rows[..., season:] - rows[..., :-season]
     slope = _total(or_zero(lagged, xp), xp) / (_total(ones_where_present(lagged, xp), xp) + _TINY)
@@ -204,7 +204,7 @@ def _seasonal_indices(
 
 
 def _fit_models(rows: Any, is_intermittent: Any, steps: np.ndarray, xp: Any) -> _Fit:
-    """Of rows without a season. The errors are those of the average of all models."""
+    """Smooth seasonally adjusted rows. The errors are averaged over all models."""
     slope = _slope(rows, xp)
     rows = rows[..., -_FILTERED_ROWS:]
     n_rows, present = rows.shape[-1], ones_where_present(rows, xp)
@@ -218,7 +218,7 @@ def _fit_models(rows: Any, is_intermittent: Any, steps: np.ndarray, xp: Any) -> 
     ahead = steps[:, None].astype(float)
 
     def run(values: Any, models: tuple[tuple[float, float, float], ...]) -> tuple[Any, Any]:
-        """One-step errors `(..., models, rows)` and forecasts `(..., models, steps)`."""
+        """Return one-step errors `(..., models, rows)` and forecasts `(..., models, steps)`."""
         filters, filled = _filters(models, n_rows), _interpolated(values, present, xp)
         outputs = exact_matmul(filled, filters.reshape(n_rows, -1), xp)
         outputs = xp.reshape(outputs, (-1, rows.shape[1], *filters.shape[1:]))
@@ -236,8 +236,8 @@ def _fit_models(rows: Any, is_intermittent: Any, steps: np.ndarray, xp: Any) -> 
     n_flat = n_simple + len(_DAMPED)
     penalties = _TREND_PENALTY * (np.arange(errors.shape[2]) >= n_simple)
     sizes = xp.abs(errors)
-    # Likelihoods are Laplace's. Of intermittent rows they are normal, because absolute errors would
-    # favour repeating the last row.
+    # The likelihood is Laplace's, but normal for intermittent rows, where absolute errors would
+    # favour the naive forecast.
     laplace = xp.log(xp.sum(sizes, axis=-1) + _TINY)
     normal = xp.log(xp.sum(sizes * sizes, axis=-1) + _TINY) / 2
     scores = -n_errors * (laplace + is_intermittent * (normal - laplace)) - penalties
@@ -264,7 +264,7 @@ def _fit_models(rows: Any, is_intermittent: Any, steps: np.ndarray, xp: Any) -> 
 
 
 def _slope(rows: Any, xp: Any) -> Any:
-    """Of the least-squares line, and zero through a single row."""
+    """Return the least-squares slope, or zero for a single row."""
     present = ones_where_present(rows, xp)
     count, times = _total(present, xp) + _TINY, present * np.arange(1.0 * rows.shape[-1])
     times = (times - _total(times, xp) / count) * present
@@ -282,7 +282,7 @@ def _interpolated(rows: Any, present: Any, xp: Any) -> Any:
 
 @cache
 def _filters(models: tuple[tuple[float, float, float], ...], n_rows: int) -> np.ndarray:
-    """`(rows, models, outputs)`: each row's part in the scored errors, last level and last trend.
+    """Return `(rows, models, outputs)`: linear filters for the errors, last level and last trend.
 
     Holt's recursion is linear, so running it on the rows of an identity matrix gives these.
     """

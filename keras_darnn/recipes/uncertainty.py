@@ -6,18 +6,17 @@ adjusts them to the errors on held-out rows.
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import astuple, dataclass, replace
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
 
-from keras_darnn.data.geometry import Geometry
-from keras_darnn.data.history import History
-from keras_darnn.data.windows import Windows
-from keras_darnn.layers.ordered_quantiles import logistic_quantiles
-from keras_darnn.recipes.arithmetic import ones_where_present, or_zero
+from keras_darnn.data.windows import History, Windows, WindowSpec
+from keras_darnn.layers.forecasting_layers import logistic_quantiles
+from keras_darnn.recipes.arithmetic import ones_where_present, or_zero, pinball
 from keras_darnn.recipes.base_forecasts import BaseForecasts, spans_of
 from keras_darnn.recipes.estimation import (
+    BaselineOptions,
     Sample,
     at_steps,
     correction_weights,
@@ -25,63 +24,58 @@ from keras_darnn.recipes.estimation import (
     posterior_mode,
     shrinkage_weight,
 )
-from keras_darnn.recipes.losses import pinball
 from keras_darnn.recipes.smoothing import probability_of_zero
 
 DECILES = (0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9)
 MEDIAN = DECILES.index(0.5)
 
-# The prior gives the last feature this slope, and weighs as much as so many forecasts. Each is
-# given without the features from smoothing, and with them.
-_PRIOR_SLOPE, _PRIOR_SIZE = (0.7, 0.85), (5, 15)
-_LEAST_GROWTH, _RANDOM_WALK = 0.1, 0.5  # powers of the step by which an error grows
-_ROUNDS = 6
-_LARGEST_RATIO = 8  # to the expected error; a larger one counts as this
-_OUTLIER = 10  # times the error that one in twenty exceed; a larger one counts as this
-_LARGEST_QUARTILE = 4  # of the held-out errors, in error scales
-_LEAST_ERROR = 1e-7
-_SEASONAL_CHANGES = 48  # the newest ones, whose mean is a feature
-# In typical changes, added before a logarithm. It is then shrunk by n / (n + the second).
-_ERROR_FLOOR, _HALFWAY_ERRORS = 0.003, 2
+_MIN_GROWTH, _RANDOM_WALK = 0.1, 0.5  # bounds on `p`, where the error grows as `step ** p`
+_ITERATIONS = 6
+_MAX_RATIO = 8  # Errors are capped at this multiple of the expected error.
+_OUTLIER = 10  # They are also capped at this multiple of their 95th percentile.
+_MAX_QUARTILE = 4  # The scale is raised until the held-out errors' upper quartile is at most this.
+_MIN_ERROR = 1e-7
+_SEASONAL_CHANGES = 48  # The mean of this many newest seasonal differences is a feature.
+# The feature of `n` errors is `log(mean / typical change + floor) * n / (n + prior size)`.
+_ERROR_FLOOR, _ERROR_PRIOR_SIZE = 0.003, 2
 _RELATIVE_LEVEL_FLOOR = 0.03
 
-_PRIOR_NETWORK_WEIGHT = 0.8  # given unlimited data
-_HALFWAY_FOR_SHAPE = 600  # A distribution's width takes less data to learn than its median.
-# New errors tend to be larger than those that a model has seen: the prior on the log of a factor.
-# A calm period in the held-out rows proves little, so it takes more to narrow than to widen.
+_PRIOR_NETWORK_WEIGHT = 0.8  # the prior mean of the network's weight, given unlimited data
+_SHAPE_PRIOR_SIZE = 600  # A distribution's width takes less data to learn than its median.
+# The prior on the log of a quantile's factor. New errors tend to exceed past ones, and a calm
+# held-out period proves little, so narrowing takes more evidence than widening.
 _PRIOR_FACTOR, _PRIOR_STD_BELOW, _PRIOR_STD_ABOVE = 1.05, 0.1, 0.25
 _UNTESTED_FACTOR = 1.575
 _LOG_FACTORS = np.linspace(-2, 6, 201)
-# A factor is multiplied by 1 + the first / (1 + n / the second), at the effective sample size n.
+# At effective sample size `n`, a factor grows by `1 + _WIDENING / (1 + n / _WIDENING_SIZE)`.
 _WIDENING, _WIDENING_SIZE = 0.32, 40
-# A target is intermittent if this fraction of its labels is zero, unless that costs more accuracy
-# on a sample than the second number.
+# A target is intermittent if the fraction `_ZERO_LABELS` of its labels is zero, unless `with_zeros`
+# raises its error on a sample by more than the factor `_ZERO_MARGIN`.
 _ZERO_LABELS, _ZERO_MARGIN, _ZERO_SAMPLE_SIZE = 0.02, 1.01, 500
-_ZERO_RAMP = 0.05  # of probability, over which a quantile falls to zero
-_CALIBRATION_KEYS = ("quantiles", "shares", "shape_share", "factors")  # of its fields, in files
+_ZERO_RAMP = 0.05  # the range of probability over which a quantile falls to zero
 
 
 def scale_features(history: History, bases: BaseForecasts, typical_change: np.ndarray) -> Any:
-    """`(windows, steps, targets, features)`, all logarithms."""
+    """Return the regressors of the log error scale: `(windows, steps, targets, features)`."""
     xp, smoothed = history.xp, bases.smoothed
     features = [bases.volatility[:, i : i + 1] for i in range(bases.volatility.shape[1])]
 
     def shrunk_log(error: Any, count: Any) -> Any:
         log = or_zero(xp.log(error / typical_change + _ERROR_FLOOR), xp)
-        return log * count / (count + _HALFWAY_ERRORS)
+        return log * count / (count + _ERROR_PRIOR_SIZE)
 
     if smoothed:
         offsets = np.arange(1 - _SEASONAL_CHANGES, 1)[None]
-        for season in history.geometry.seasons:
+        for season in history.spec.seasons:
             changes = history.at("targets", offsets) - history.at("targets", offsets - season)
             count = xp.sum(ones_where_present(changes, xp), axis=1, keepdims=True)
             total = xp.sum(xp.abs(or_zero(changes, xp)), axis=1, keepdims=True)
-            # Without an earlier cycle, the errors of smoothing take their place.
+            # The smoothing error counts as one more seasonal difference, in case there are none.
             mean = (total + or_zero(smoothed.error, xp)) / (count + 1)
             features.append(shrunk_log(mean, smoothed.n_errors))
         # Where seasons multiply the level, errors are larger at their peaks.
         level = xp.abs(bases.mean - history.zero)
-        relative = level / (xp.abs(smoothed.level - history.zero) + _LEAST_ERROR)
+        relative = level / (xp.abs(smoothed.level - history.zero) + _MIN_ERROR)
         relative = xp.clip(or_zero(relative - 1, xp) + 1, _RELATIVE_LEVEL_FLOOR, 5.0)
         features.append(xp.log(relative) * smoothed.is_non_negative)
         features.append(shrunk_log(smoothed.recent_error, smoothed.n_errors))
@@ -89,42 +83,38 @@ def scale_features(history: History, bases: BaseForecasts, typical_change: np.nd
     return xp.stack([x + xp.zeros_like(bases.mean) for x in features], axis=-1)
 
 
-def prior_error_scale(geometry: Geometry, with_smoothing: bool) -> np.ndarray:
-    """That of a random walk: `(knots, targets, features + 1)`, slopes and then the intercept."""
-    steps = knots(geometry.horizon)
-    n_features = len(spans_of(geometry)) + with_smoothing * (len(geometry.seasons) + 3)
-    coefficients = np.zeros((len(steps), geometry.targets, n_features + 1))
-    coefficients[..., -2] = _PRIOR_SLOPE[with_smoothing]
+def prior_error_scale(spec: WindowSpec, options: BaselineOptions) -> np.ndarray:
+    """Return a random walk's slopes and then intercept: `(knots, targets, features + 1)`."""
+    steps = knots(spec.horizon)
+    n_features = len(spans_of(spec)) + (len(spec.seasons) + 3 if options.uses_smoothing else 0)
+    coefficients = np.zeros((len(steps), spec.targets, n_features + 1))
+    coefficients[..., -2] = options.scale_prior_slope
     coefficients[..., -1] = _RANDOM_WALK * np.log(steps)[:, None]
     return coefficients
 
 
 def error_scale(history: History, features: Any, steps: np.ndarray, coefficients: Any) -> Any:
-    """`(windows, steps, targets)`, in typical changes."""
-    xp, by_step = history.xp, at_steps(coefficients, steps, history.geometry.horizon)
+    """Return the expected absolute error `(windows, steps, targets)`, in typical changes."""
+    xp, by_step = history.xp, at_steps(coefficients, steps, history.spec.horizon)
     return xp.exp(xp.sum(features * by_step[..., :-1], axis=-1) + by_step[..., -1])
 
 
 def fit_error_scale(
-    sample: Sample, errors: np.ndarray, features: np.ndarray, with_smoothing: bool
+    sample: Sample, errors: np.ndarray, features: np.ndarray, options: BaselineOptions
 ) -> np.ndarray:
-    prior = prior_error_scale(sample.windows.geometry, with_smoothing)
-    coefficients, log_steps = prior.copy(), np.log(knots(sample.windows.geometry.horizon))
+    prior = prior_error_scale(sample.windows.spec, options)
+    coefficients, log_steps = prior.copy(), np.log(knots(sample.windows.spec.horizon))
     for group in sample.groups():
         if group.effective_size < 1:
             continue
-        sizes = np.abs(group.of(errors)) + _LEAST_ERROR
+        sizes = np.abs(group.of(errors)) + _MIN_ERROR
         sizes = np.minimum(sizes, _OUTLIER * np.quantile(sizes, 0.95))
-        fitted = scale_regression(
-            group.of(features),
-            sizes,
-            prior[0, 0, :-1],
-            group.effective_size / _PRIOR_SIZE[with_smoothing],
-        )
+        weight = group.effective_size / options.scale_prior_size
+        fitted = scale_regression(group.of(features), sizes, prior[0, 0, :-1], weight)
         coefficients[group.knot :, group.target] = fitted
-        # Beyond the furthest label, the error goes on growing as it has so far.
+        # Beyond the furthest label, extrapolate the error's growth as a power of the step.
         rise, run = fitted[-1] - coefficients[0, group.target, -1], log_steps[group.knot]
-        power = np.clip(rise / run, _LEAST_GROWTH, _RANDOM_WALK) if run else _RANDOM_WALK
+        power = np.clip(rise / run, _MIN_GROWTH, _RANDOM_WALK) if run else _RANDOM_WALK
         coefficients[group.knot :, group.target, -1] += power * (log_steps[group.knot :] - run)
     return coefficients
 
@@ -132,7 +122,7 @@ def fit_error_scale(
 def scale_regression(
     x: np.ndarray, sizes: np.ndarray, prior: np.ndarray, weight: float
 ) -> np.ndarray:
-    """The slopes and intercept of `log E[sizes]`, for Laplace errors.
+    """Return the slopes and intercept of `log E[sizes]`, for Laplace errors.
 
     They are the posterior mode, found by Fisher scoring. The samples together weigh `weight` times
     as much as the prior.
@@ -140,9 +130,9 @@ def scale_regression(
     centred, slopes = x - x.mean(axis=0), prior
     weighted = centred.T * (weight / len(x))
     precision = weighted @ centred + np.eye(len(prior))
-    for _ in range(_ROUNDS):
+    for _ in range(_ITERATIONS):
         ratios = sizes / np.exp(x @ slopes)
-        ratios = np.minimum(ratios / ratios.mean(), _LARGEST_RATIO)
+        ratios = np.minimum(ratios / ratios.mean(), _MAX_RATIO)
         gradient = weighted @ ratios - (slopes - prior)
         slopes = slopes + np.linalg.solve(precision, gradient)
     return np.append(slopes, np.log(np.mean(sizes / np.exp(x @ slopes))))
@@ -156,7 +146,7 @@ def raise_to_held_out_errors(coefficients: np.ndarray, scaled_errors: np.ndarray
     raised = coefficients.copy()
     for target, own in enumerate(np.abs(scaled_errors.T)):
         if not np.isnan(own).all():
-            raised[:, target, -1] += np.log(max(np.nanquantile(own, 0.75) / _LARGEST_QUARTILE, 1))
+            raised[:, target, -1] += np.log(max(np.nanquantile(own, 0.75) / _MAX_QUARTILE, 1))
     return raised
 
 
@@ -165,13 +155,13 @@ class Calibration:
     """From the network's deciles to the forecast and its quantiles, in units of the error scale."""
 
     quantiles: np.ndarray
-    median_weights: np.ndarray  # (knots, targets): how much of the network's median is kept
-    shape_weight: np.ndarray  # one number: how much of the shape of its deciles is kept
-    factors: np.ndarray  # (knots, targets, quantiles): on each one's distance from the median
+    median_weights: np.ndarray  # (knots, targets): the shrinkage weight of the network's median
+    shape_weight: np.ndarray  # a scalar: the shrinkage weight of the shape of its deciles
+    factors: np.ndarray  # (knots, targets, quantiles): multipliers of the distance from the median
 
     @classmethod
     def untested(cls, quantiles: Sequence[float], horizon: int, targets: int) -> Self:
-        """For a network that no held-out row has tested: no correction, and wide quantiles."""
+        """Return the calibration without held-out rows: no correction, and wide quantiles."""
         shape = (len(knots(horizon)), targets)
         factors = np.full((*shape, len(quantiles)), _UNTESTED_FACTOR)
         return cls(np.array(quantiles), np.zeros(shape), np.array(0.0), factors)
@@ -186,17 +176,17 @@ class Calibration:
         training: Windows,
         is_skewed: np.ndarray,
     ) -> Self:
-        """`errors` are the baseline's on the held-out `sample`, and `deciles` the network's.
+        """Calibrate on the baseline's `errors` and the network's `deciles` for a held-out `sample`.
 
-        `is_skewed` says for each target whether its two tails are to be fitted apart.
+        `is_skewed` says for each target whether its two tails are fitted separately.
         """
-        geometry, median = sample.windows.geometry, deciles[..., MEDIAN]
+        spec, median = sample.windows.spec, deciles[..., MEDIAN]
         prior = _PRIOR_NETWORK_WEIGHT * shrinkage_weight(training)
         median_weights = correction_weights(sample, errors, median, prior, untested=prior / 2)
-        shape_weight = shrinkage_weight(training, _HALFWAY_FOR_SHAPE)
-        residuals = errors - at_steps(median_weights, sample.steps, geometry.horizon) * median
-        factors = cls.untested(quantiles, geometry.horizon, geometry.targets).factors
-        knot_steps, shape = knots(geometry.horizon), _shape(deciles, shape_weight)
+        shape_weight = shrinkage_weight(training, _SHAPE_PRIOR_SIZE)
+        residuals = errors - at_steps(median_weights, sample.steps, spec.horizon) * median
+        factors = cls.untested(quantiles, spec.horizon, spec.targets).factors
+        knot_steps, shape = knots(spec.horizon), _shape(deciles, shape_weight)
         for group in sample.groups():
             if not group.effective_size:
                 continue
@@ -206,7 +196,7 @@ class Calibration:
                 _best_factor([q, 1 - q][: 1 + mirrored], misses, own_shape, group.effective_size)
                 for q in quantiles
             ]
-            # Steps further than any label keep this factor, but it is less sure there.
+            # Knots beyond the furthest label keep this factor, and count as smaller samples.
             n = group.effective_size * (knot_steps[group.knot] / knot_steps[group.knot :]) ** 2
             widening = 1 + _WIDENING / (1 + n / _WIDENING_SIZE)
             factors[group.knot :, group.target] = np.outer(widening, best)
@@ -219,15 +209,8 @@ class Calibration:
     def without_network(self) -> Self:
         return replace(self, median_weights=0 * self.median_weights, shape_weight=np.array(0.0))
 
-    def get_config(self) -> dict[str, Any]:
-        return dict(zip(_CALIBRATION_KEYS, astuple(self), strict=True))
-
-    @classmethod
-    def from_config(cls, config: dict[str, Any]) -> Self:
-        return cls(*(np.array(config[key]) for key in _CALIBRATION_KEYS))
-
     def apply(self, deciles: Any, steps: np.ndarray, horizon: int, xp: Any) -> list[Any]:
-        """The median, and then each quantile: `(windows, steps, targets)`."""
+        """Return the median and then each quantile, each `(windows, steps, targets)`."""
         median = deciles[..., MEDIAN] * at_steps(self.median_weights, steps, horizon)
         shape = _shape(deciles, float(self.shape_weight))
         factors = at_steps(self.factors, steps, horizon)
@@ -244,13 +227,13 @@ class Calibration:
 
 
 def _shape(deciles: Any, weight: float) -> Any:
-    """The deciles less their median, shrunk towards those of a logistic distribution."""
+    """Return the deciles minus their median, shrunk towards those of a logistic distribution."""
     learned, logistic = deciles - deciles[..., MEDIAN, None], logistic_quantiles(DECILES)
     return learned * weight + logistic * (1 - weight)
 
 
 def _distance(shape: Any, quantile: float) -> Any:
-    """A quantile less the median. Between and beyond the deciles, it follows a logistic's shape."""
+    """Return a quantile minus the median, interpolating the deciles on the logit scale."""
     positions, (position,) = logistic_quantiles(DECILES), logistic_quantiles([quantile])
     lower = int(np.clip(np.searchsorted(positions, position) - 1, 0, len(DECILES) - 2))
     beyond = float((position - positions[lower]) / (positions[lower + 1] - positions[lower]))
@@ -259,7 +242,7 @@ def _distance(shape: Any, quantile: float) -> Any:
 
 
 def _best_factor(quantiles: list[float], errors: np.ndarray, shape: np.ndarray, n: float) -> float:
-    """By the pinball loss. With a quantile's mirror image beside it, no chance bias is learned."""
+    """Return the posterior mode of one factor for all `quantiles`, under the pinball loss."""
     losses = np.zeros(len(_LOG_FACTORS))
     for each in quantiles:
         misses = errors - np.exp(_LOG_FACTORS)[:, None] * _distance(shape, each)
@@ -272,7 +255,7 @@ def _best_factor(quantiles: list[float], errors: np.ndarray, shape: np.ndarray, 
 def find_intermittent(
     training: Windows, forecast: Callable[[Windows, np.ndarray], np.ndarray]
 ) -> np.ndarray:
-    """For each target, whether it is often zero and `with_zeros` does no harm to `forecast`."""
+    """Return, for each target, whether it is often zero and `with_zeros` keeps its accuracy."""
     has_zeros = np.asarray(np.mean(training.table.labels == 0, axis=0) >= _ZERO_LABELS)
     if not (has_zeros.any() and training):
         return has_zeros

@@ -5,7 +5,7 @@ SCRIPT = """\
 import os, sys
 os.environ.pop("TF_CPP_MIN_LOG_LEVEL", None)
 {set_up}
-from keras_darnn.cli.main import main
+from keras_darnn_command import main
 sys.exit(main())
 """
 

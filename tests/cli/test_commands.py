@@ -138,7 +138,7 @@ def test_a_mistake_is_one_line_and_changes_no_file(command, folder, line, messag
 
 
 @pytest.mark.slow
-def test_the_script_opens_a_model_though_it_skips_the_packages_imports(folder, script):
+def test_the_script_opens_a_model_in_a_new_process(folder, script):
     result = run_python(script(), "predict", "model.keras", "data.csv", cwd=folder)
     assert result.stdout.startswith("time,step,target,forecast\n")
 
@@ -179,3 +179,18 @@ def test_a_damaged_model_is_one_line(command, folder, tmp_path):
     code, out, err = command(f"predict {tmp_path}/m.keras data.csv")
     (line,) = err.splitlines()
     assert (code, out) == (1, "") and "is truncated, damaged or not a .keras file" in line
+
+
+def test_a_future_file_may_have_the_layout_of_the_data_or_none(command, tmp_path):
+    data, future, model = (tmp_path / name for name in ("data.csv", "future.csv", "m.keras"))
+    frame = shop(61).rename_axis("when").assign(code="007")
+    data.write_text("Sales\nof the shop\n" + frame[:60].to_csv())
+    flags = "--target sales --known price --header-line 3 --text code --time-limit 0.001"
+    assert command(f"train {data} {flags} --out {model}")[0] == 0
+    outputs = set()
+    for title in ("", "Prices\nof the shop\n"):
+        future.write_text(title + frame[60:][["price"]].to_csv())
+        code, out, _ = command(f"predict {model} {data} --future {future}")
+        assert code == 0 and "2024-01-03 12:00:00,1,sales" in out
+        outputs.add(out)
+    assert len(outputs) == 1

@@ -1,5 +1,5 @@
 from keras_darnn import Forecaster, read_table
-from keras_darnn.cli.flags import FORECASTER, READING
+from keras_darnn_command import FORECASTER, READING
 
 
 def test_flags_carry_the_librarys_names():

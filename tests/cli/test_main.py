@@ -9,10 +9,19 @@ def test_help_does_not_wait_for_keras(script, name):
 
 
 @pytest.mark.slow
-def test_a_users_script_of_the_same_name_gets_the_whole_package(tmp_path):
-    path = tmp_path / "keras-darnn.py"
+@pytest.mark.parametrize("name", ["keras-darnn", "keras-darnn.py"])
+def test_a_users_script_of_the_same_name_gets_the_whole_package(tmp_path, name):
+    path = tmp_path / name
     path.write_text("import keras_darnn; print(keras_darnn.Forecaster.__name__)")
     assert run_python(path).stdout == "Forecaster\n"
+
+
+@pytest.mark.parametrize(("level", "is_shown"), [(None, False), ("3", False), ("0", True)])
+def test_native_logs_show_only_at_a_lower_log_level(script, level, is_shown):
+    path = script(set_up=f"os.environ['TF_CPP_MIN_LOG_LEVEL'] = {level!r}" if level else "")
+    (path.parent / "keras.py").write_text("import os; os.write(2, b'native'); __version__ = '2'")
+    result = run_python(path, "predict", "model.keras", "data.csv", check=False)
+    assert ("native" in result.stderr) == is_shown and "needs Keras 3" in result.stderr
 
 
 @pytest.mark.parametrize(

@@ -8,7 +8,7 @@ from keras_darnn import DataWarning
 from keras_darnn.data.effects import poisson_slope
 from keras_darnn.data.notes import Notes
 from keras_darnn.data.schema import Request, Schema
-from keras_darnn.data.windowing import AnyHistory
+from keras_darnn.data.splits import VariableLookback
 
 pytestmark = pytest.mark.filterwarnings("ignore::keras_darnn.DataWarning")
 CALENDARS = {"D": (300, 7), "h": (600, 24), "MS": (96, 12), "W": (200, 52), "QS": (60, 4)}
@@ -24,7 +24,7 @@ def usual_and_noisy(freq="D", rows=None, seed=0):
 
 def fit(frame, notes=None):
     targets, known = (list(frame.filter(regex=f"^{start}")) for start in "yk")
-    request = Request(targets, [], known, None, None, 3, 12, 5, AnyHistory(adjusts=True))
+    request = Request(targets, [], known, None, None, 3, 12, 5, VariableLookback(adjusts=True))
     return Schema.fit(request, frame, None, notes or Notes())[0]
 
 
@@ -34,7 +34,7 @@ def windows_of(schema, frame):
 
 def read(windows, rows):
     """The last `rows` values that each window reads, oldest first."""
-    return windows.to_units(windows.at("targets", np.arange(1 - rows, 1)[None]))[..., 0]
+    return windows.to_original_scale(windows.at("targets", np.arange(1 - rows, 1)[None]))[..., 0]
 
 
 def read_at_the_end(frame, rows):
@@ -130,7 +130,7 @@ def test_the_warning_names_the_rows_and_scores_keep_the_actual_values():
     frame.loc["2015-08-10":"2015-08-14"] = 0
     schema = fit(frame, notes := Notes())
     with pytest.warns(DataWarning, match=r"outliers \('2015-08-10 to 2015-08-14', '2015-06-03'\)"):
-        notes.tell()
+        notes.warn()
     before = windows_of(schema, frame)[[frame.index.get_loc("2015-06-02")]]
     assert np.isnan(before.labels()[0, 0, 0])
     assert before.actual()[0, 0, 0] == frame.loc["2015-06-03", "y"]

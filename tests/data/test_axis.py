@@ -7,9 +7,9 @@ import pandas as pd
 import pytest
 
 from keras_darnn import DataWarning, Forecaster
-from keras_darnn.data.keys import Keys
 from keras_darnn.data.notes import Notes
-from keras_darnn.data.times.time_options import TimeOptions
+from keras_darnn.data.time_axis import Keys
+from keras_darnn.times.text import TimeOptions
 
 pytestmark = pytest.mark.filterwarnings("ignore:Forecaster ha(d|s)")
 
@@ -29,9 +29,8 @@ def in_order(frame, time=None, series=None, **options):
     """The times and the target as the forecaster sorts them, and what it warns of."""
     notes = Notes()
     with warnings.catch_warnings(record=True, action="always") as caught:
-        keys = Keys.find(frame, time, series, ["y"], TimeOptions(**options), notes)
-        rows = keys.sort(frame, notes)
-        notes.tell()
+        _, rows = Keys.find(frame, time, series, ["y"], TimeOptions(**options), notes)
+        notes.warn()
     return list(rows.times), list(rows.column("y")), " ".join(str(x.message) for x in caught)
 
 
@@ -261,3 +260,16 @@ def test_a_series_is_a_frame_of_one_column(fit):
 def test_a_forecaster_without_times_says_when_a_frame_has_them(fit):
     with pytest.warns(DataWarning, match="training frame had no times"):
         assert list(fit(rising()).predict(rising(DAYS))["time"]) == [50, 51, 52]
+
+
+def test_a_series_key_may_be_partly_empty(fit):
+    keys = [("A", None), ("B", "north"), ("B", "south")]
+    frame = pd.concat(rising(DAYS, country=c, region=r) for c, r in keys)
+    forecast = fit(frame, series=["country", "region"]).predict(frame)
+    assert list(forecast["series"].unique()) == keys
+    assert list(forecast["region"].isna()) == [name == keys[0] for name in forecast["series"]]
+    with pytest.raises(ValueError, match="names no series at row 0"):
+        fit(
+            frame.assign(country=frame["country"].where(frame["region"].notna())),
+            series=["country", "region"],
+        )

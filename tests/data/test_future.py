@@ -6,10 +6,10 @@ import pytest
 from calendars import at_times
 
 from keras_darnn import DataWarning
-from keras_darnn.data.latest import latest_windows
+from keras_darnn.data.future import latest_windows
 from keras_darnn.data.notes import Notes
 from keras_darnn.data.schema import Request, Schema
-from keras_darnn.data.windowing import AnyHistory, FixedWindows
+from keras_darnn.data.splits import FixedWindows, VariableLookback
 
 pytestmark = pytest.mark.filterwarnings("ignore:Forecaster ha(d|s)")
 
@@ -28,7 +28,7 @@ def ahead(past, future, windowing=None, **changes):
     """The time and the known value of each step that is forecast."""
     frame = known(past, y=np.arange(len(past)), **changes)
     request = Request(
-        ["y"], [], ["k"], None, next(iter(changes), None), 3, 3, 5, windowing or AnyHistory()
+        ["y"], [], ["k"], None, next(iter(changes), None), 3, 3, 5, windowing or VariableLookback()
     )
     schema, *_ = Schema.fit(request, frame, 0.2, Notes())
     windows = latest_windows(schema, frame, future, Notes())
@@ -36,7 +36,7 @@ def ahead(past, future, windowing=None, **changes):
     return list(windows.table.times[rows]), list(windows.table.values[rows, -1])
 
 
-@pytest.mark.parametrize("windowing", [AnyHistory(adjusts=True), FixedWindows()])
+@pytest.mark.parametrize("windowing", [VariableLookback(adjusts=True), FixedWindows()])
 @pytest.mark.parametrize(
     ("past", "given", "expected"),
     [
@@ -93,7 +93,7 @@ def test_rows_off_the_calendar_are_passed_over():
         (known(AFTER_CHRISTMAS[:2], id=1), "only 2 of the 3 steps"),
         (
             known(pd.date_range("2023-12-23", periods=3), id=1),
-            "2023-12-23 00:00:00, which is not on the calendar",
+            "2023-12-23 00:00:00, which is not on the steps",
         ),
         (known(AFTER_CHRISTMAS, id=2), "no row in series '1', only 2"),
         (
@@ -122,7 +122,7 @@ def test_one_that_is_not_needed_may_be_of_no_use(fit):
     frame = known(WORKING_DAYS)
     forecaster = fit(frame, "k")
     for future, cause in [(frame, "targets already reach"), (frame[:0], "empty")]:
-        with pytest.warns(DataWarning, match=f"from its clock.*{cause}"):
+        with pytest.warns(DataWarning, match=f"from the frequency.*{cause}"):
             assert forecaster.predict(frame, future)["time"][0] == pd.Timestamp("2023-12-25")
 
 

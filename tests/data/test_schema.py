@@ -7,10 +7,10 @@ import pandas as pd
 import pytest
 
 from keras_darnn import DataWarning
-from keras_darnn.data.latest import latest_windows
+from keras_darnn.data.future import latest_windows
 from keras_darnn.data.notes import Notes
 from keras_darnn.data.schema import Request, Schema
-from keras_darnn.data.start import starting_at
+from keras_darnn.data.splits import starting_at
 
 
 def counting(rows=40, index=None):
@@ -30,11 +30,13 @@ def read(schema, frame):
 
 def raw_inputs(windows):
     series = windows.table.series[windows.origins, None]
-    return (windows.inputs() / windows.scaling.gain[series] + windows.scaling.mean[series]).round(6)
+    return (
+        windows.inputs() / windows.scaling.inverse_std[series] + windows.scaling.mean[series]
+    ).round(6)
 
 
 def raw_labels(windows):
-    return windows.to_units(windows.labels())[..., 0].round(6)
+    return windows.to_original_scale(windows.labels())[..., 0].round(6)
 
 
 def next_times(frame, **changes):
@@ -58,7 +60,7 @@ def test_training_and_validation_share_no_label_and_scaling_sees_training_alone(
     assert set(raw_labels(training).ravel()) == set(range(3, 30))
     assert set(raw_labels(validation).ravel()) == set(range(30, 40))
     assert schema.scaling.mean[0].tolist() == [14.5, 114.5, 214.5]
-    assert schema.scaling.gain[0] == pytest.approx(1 / np.arange(30).std())
+    assert schema.scaling.inverse_std[0] == pytest.approx(1 / np.arange(30).std())
 
 
 @pytest.mark.parametrize(
@@ -173,11 +175,11 @@ def test_what_was_filled_or_left_out_is_said_once():
     with pytest.warns(
         DataWarning, match=r"texts.*'id'.*no values.*'empty'.*filled.*'x' ×2.*constant.*'flat'"
     ) as caught:
-        notes.tell()
+        notes.warn()
     assert len(caught) == 1
     with warnings.catch_warnings(action="error"):
         schema.read(schema.sort(frame, Notes()), notes)
-        notes.tell()
+        notes.warn()
 
 
 @pytest.mark.parametrize("index", [None, pd.date_range("2024-01-01", periods=40, tz="Asia/Tokyo")])
@@ -220,6 +222,8 @@ def test_absent_future_values_are_named():
         (counting().assign(y=["up", "down"] * 20), {}, "class labels.*softmax"),
         (counting().assign(y=np.nan), {}, "'y'.*no values"),
         (counting(), {"known": ["y"]}, "'y' is a target"),
+        (counting(), {"validation": counting()}, "Received: a DataFrame. One frame holds all"),
+        (counting().assign(time=1, temp=2), {"targets": ["tmep"]}, "mean 'time' or 'temp'"),
         (counting(), {"validation": 1.5}, "`validation`.*Received: 1.5"),
         (counting().assign(t="01/02/2024"), {"time": "t"}, "'01/02/2024'.*dayfirst="),
         (counting().set_axis(["y", "x", "x"], axis=1), {}, "several columns"),

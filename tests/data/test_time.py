@@ -4,15 +4,17 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from keras_darnn.data.latest import latest_windows
+from keras_darnn.data.future import latest_windows
 from keras_darnn.data.notes import Notes
 from keras_darnn.data.schema import Request, Schema
-from keras_darnn.data.windowing import AnyHistory
+from keras_darnn.data.splits import VariableLookback
+from keras_darnn.times.frequency import FixedFrequency
+from keras_darnn.times.holidays import count_holidays
 
 
 def fit(frame, validation=None, **changes):
     request = {"targets": ["y"], "drivers": None, "known": [], "time": None, "series": None}
-    request |= {"window": 3, "horizon": 2, "max_gap": 2, "windowing": AnyHistory()} | changes
+    request |= {"window": 3, "horizon": 2, "max_gap": 2, "windowing": VariableLookback()} | changes
     return Schema.fit(Request(**request), frame, validation, Notes())
 
 
@@ -25,7 +27,7 @@ def dated(step, rows, start="2021-01-04"):
 
 
 def values(windows, levels):
-    return windows.to_units(levels)[..., 0].round(6)
+    return windows.to_original_scale(levels)[..., 0].round(6)
 
 
 @pytest.mark.parametrize(
@@ -44,14 +46,14 @@ def values(windows, levels):
         ("YS", 40, (), ()),
     ],
 )
-def test_the_clock_gives_the_seasons_that_the_rows_can_show(step, rows, seasons, calendar):
+def test_the_frequency_gives_the_seasons_that_the_rows_can_show(step, rows, seasons, calendar):
     schema, *_ = fit(dated(step, rows))
     assert (schema.seasons, schema.calendar) == (seasons, calendar)
     assert schema.lookback >= 2 * max(seasons, default=0)
 
 
 @pytest.mark.parametrize("seasons", [(4,), (7,), (12,), (30,), (24, 168)], ids=str)
-def test_without_a_clock_the_values_give_them(seasons):
+def test_without_dates_the_values_give_them(seasons):
     random = np.random.default_rng(seasons)
     rows = np.arange(20 * seasons[-1])
     y = 0.05 * rows + 0.3 * random.standard_normal(len(rows))
@@ -72,7 +74,7 @@ def test_noise_and_random_walks_rarely_show_a_season():
 def test_arguments_override_and_turn_off():
     frame = dated("h", 500)
     schema, *_ = fit(frame, seasons=(), calendar=False, lookback=3)
-    assert not schema.geometry.reads_beyond_window and schema.naive_season == 24
+    assert not schema.spec.reads_beyond_window and schema.naive_season == 24
     assert fit(frame, seasons=(12,))[0].seasons == (12,)
     assert fit(frame, lookback=100)[0].seasons == (24,)
 
@@ -147,3 +149,14 @@ def test_counts_and_targets_that_rest_at_zero_are_bounded(y, lowest):
 def test_held_out_labels_do_not_scale_their_own_series():
     schema, training, _ = fit(dated("D", 100))
     assert schema.scaling.mean[0, 0] == 44.5 and training.last_labels[0] == 89
+
+
+@pytest.mark.parametrize("region", ["DE-Augsburg", "de-augsburg"])
+def test_a_region_may_be_written_in_any_case(region):
+    days = pd.date_range("2024-08-07", periods=3)  # The city alone has a holiday on 8 August.
+    assert list(count_holidays(region, days, FixedFrequency("day"))) == [0, 1, 0]
+
+
+def test_years_that_the_holiday_calendar_lacks_are_named():
+    with pytest.warns(UserWarning, match=r"known only from 199\d to"):
+        count_holidays("DE", pd.date_range("1980-12-24", periods=3), FixedFrequency("day"))

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 from support import run_python, shop
 
-from keras_darnn import Forecaster, _storage
+from keras_darnn import Forecaster, _files
 
 pytestmark = pytest.mark.filterwarnings("ignore::keras_darnn.DataWarning")
 ARGUMENTS = {"window": 2, "units": 2, "dropout": 0.2, "seed": 0}
@@ -110,8 +110,24 @@ def test_a_damaged_backup_is_named(content, tmp_path):
 def test_a_remote_folder_is_not_taken_for_a_local_one(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     path = "ram://bucket/backup/file"  # TensorFlow's stand-in for gs://, in memory
-    assert _storage.read(path) is None
-    _storage.write(path, b"\x00\xff")
-    assert _storage.read(path) == b"\x00\xff" and not list(tmp_path.iterdir())
-    _storage.remove(path)
-    assert _storage.read(path) is None
+    assert _files.read(path) is None
+    _files.write(path, b"\x00\xff")
+    assert _files.read(path) == b"\x00\xff" and not list(tmp_path.iterdir())
+    _files.remove(path)
+    assert _files.read(path) is None
+
+
+def test_a_backup_belongs_to_its_local_times_and_batch_size_in_any_unit(tmp_path):
+    def fit_on(times, batch_size=16):
+        forecaster, begun = Forecaster("sales", recipe="paper", **ARGUMENTS), []
+        callbacks = [backup(tmp_path, delete_checkpoint=False), count_epochs(begun)]
+        frame = shop(60).set_axis(times)
+        forecaster.fit(frame, epochs=1, batch_size=batch_size, verbose=0, callbacks=callbacks)
+        return begun
+
+    times = shop(60).index.tz_localize("UTC")
+    assert fit_on(times.as_unit("ns")) == [0]
+    assert fit_on(times.as_unit("s")) == []
+    for other in [(times.tz_convert("Asia/Tokyo"),), (times, 8)]:
+        with pytest.raises(ValueError, match="other data or with other arguments"):
+            fit_on(*other)

@@ -17,7 +17,7 @@ import pytest
 from support import ROOT, run_python, shop
 
 from keras_darnn import DARNN, Forecaster
-from keras_darnn.forecasting import archive
+from keras_darnn.forecasting import saving
 
 pytestmark = pytest.mark.filterwarnings("ignore::keras_darnn.DataWarning")
 
@@ -316,7 +316,7 @@ def test_a_member_that_is_missing_or_makes_no_sense(name, tmp_path):
         ("schema.columns.1.role", "other"),
         ("schema.scaling.mean", [[0]]),
         ("schema.bounds", []),
-        ("recipe.anchor.linear_path", [1, 2]),
+        ("recipe.baseline.ridge_solution", [1, 2]),
         ("recipe.calibration.factors", None),
     ],
 )
@@ -360,7 +360,24 @@ def test_a_member_cannot_hide_its_size(tmp_path):
 def test_the_limit_spares_an_uncompressed_file_of_any_size(tmp_path, monkeypatch):
     deflated = write_zip(tmp_path / "model.keras", members_of(SMALL), zipfile.ZIP_DEFLATED)
     assert Forecaster.load(deflated).recipe == "paper"
-    monkeypatch.setattr(archive, "MAX_GROWTH_BYTES", 0)
+    monkeypatch.setattr(saving, "MAX_GROWTH_BYTES", 0)
     assert Forecaster.load(SMALL).recipe == "paper"
     with pytest.raises(ValueError, match="over the limit"):
         Forecaster.load(deflated)
+
+
+@pytest.mark.parametrize(
+    ("place", "value"),
+    [
+        ("schema.request.max_gap", "5"),
+        ("schema.request.calendar", "no"),
+        ("schema.columns.0.role", "other"),
+        ("schema.clock.size", None),
+        ("schema.scaling.per_series.0", "True"),
+        ("history.loss.0", "0.1"),
+    ],
+)
+def test_a_value_of_the_wrong_type_is_damage(place, value, tmp_path):
+    path = write_zip(tmp_path / "model.keras", edited(members_of(SMALL), STATE, place, value))
+    with pytest.raises(ValueError, match=r"is damaged.*wrong type"):
+        Forecaster.load(path)

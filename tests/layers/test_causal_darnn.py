@@ -77,6 +77,17 @@ def test_the_states_are_the_output_and_the_cells_and_start_an_lstm():
     assert not np.allclose(layer(X, initial_state=[H, C])[0], outputs, atol=0.01)
 
 
+@pytest.mark.parametrize("training", [False, True])
+def test_a_sample_that_is_all_padding_keeps_its_states_as_in_an_lstm(training):
+    def results(layer):
+        mask = tf.constant(REAL & np.array([[False], [True], [True]]))
+        call = tf.function(lambda: layer(X, initial_state=[H, C], mask=mask, training=training))
+        return [each[0] for each in call()]
+
+    lstm = built(layers.LSTM(M, return_sequences=True, return_state=True), X)
+    assert_close(results(sequences(return_state=True)), results(lstm), 0)
+
+
 def test_feeding_the_two_states_back_gets_a_warning():
     with pytest.warns(UserWarning, match="lack its attention's memory.*`layer.cell`"):
         sequences(return_state=True)(X, initial_state=[H, C])
@@ -223,6 +234,7 @@ def test_large_steps_of_gradient_descent_leave_attention_on_every_series_that_ma
         (lambda: CausalDARNN(), "`units` must be an integer"),
         (lambda: CausalDARNN(M, use_cudnn=True), "cuDNN's LSTM has no attention"),
         (lambda: CausalDARNN(M, target_columns=[0]), "Leave out `target_columns`"),
+        (lambda: CausalDARNN(M, return_attention=True), "`explain` gives its attention"),
         (lambda: CausalDARNN(layers.GRUCell(M)), "by keyword"),
         (lambda: CausalDARNN(cell=layers.GRUCell(M), dropout=0.1), r"\['dropout'\] to your `cell`"),
         (lambda: CausalDARNN(M)(X[0]), r"\(batch, time, features\)"),

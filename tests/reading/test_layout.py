@@ -128,3 +128,10 @@ def test_data_that_resembles_a_footer_or_comment_is_kept(read):
 )
 def test_a_wrong_argument_is_named(refusal, option):
     assert next(iter(option)) in refusal(NAMES + ROWS, **option)
+
+
+@pytest.mark.parametrize("units", ["10^6 sq km,Name of the file", "sq km,"])
+def test_a_row_of_units_may_hold_placeholders_for_the_date(read, units):
+    rows = "".join(f"2020,03,0{day},{day}.5,grid{day}.bin\n" for day in (1, 2, 3))
+    frame = read(f"Year,Month,Day,Area,Source\nYYYY,MM,DD,{units}\n{rows}")
+    assert frame["Area"].to_dict() == {pd.Timestamp(2020, 3, day): day + 0.5 for day in (1, 2, 3)}

@@ -49,8 +49,8 @@ def saved_files(draw):
     frame = draw(frames())
     decimal, thousands = one_of((".", ""), (".", ","), (",", ""), (",", "."), (",", "\xa0"))
     marks = str.maketrans({".": decimal, ",": thousands})
-    date, clock = one_of(*DATES), one_of("%H:%M", "%H:%M:%S", "%I:%M %p")
-    time_formats = one_of([f"{date} {clock}"], [date, clock])
+    date, frequency = one_of(*DATES), one_of("%H:%M", "%H:%M:%S", "%I:%M %p")
+    time_formats = one_of([f"{date} {frequency}"], [date, frequency])
     gap, currency = one_of("", "NA", "n/a", "-"), one_of("", "$")
 
     rows = [

@@ -182,7 +182,7 @@ def test_a_time_limit_ends_training_and_every_phase_is_shown(monkeypatch, capsys
     forecaster.fit(weekly(200), patience=99, callbacks=[SlowSteps()], time_limit=50, verbose=2)
     assert 25 < now[0] < 50 and len(forecaster.history["loss"]) == 2
     shown = capsys.readouterr().out
-    phases = ["Reading", "base forecasts", "autoregression", "Training", "Calibrating", "newest"]
+    phases = ["Reading", "base forecasts", "autoregression", "Training", "Calibrating", "all rows"]
     assert [shown.index(phase) for phase in phases] == sorted(map(shown.index, phases))
 
 

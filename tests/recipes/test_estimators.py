@@ -5,10 +5,11 @@ import pandas as pd
 import pytest
 
 from keras_darnn._progress import Progress
+from keras_darnn.compat import Format3Recipe
 from keras_darnn.data.notes import Notes
 from keras_darnn.data.schema import Request, Schema
-from keras_darnn.data.windowing import AnyHistory, with_all_labels
-from keras_darnn.layers.ordered_quantiles import logistic_quantiles
+from keras_darnn.data.splits import VariableLookback, with_all_labels
+from keras_darnn.layers.forecasting_layers import logistic_quantiles
 from keras_darnn.recipes.autoregression import Autoregression
 from keras_darnn.recipes.base_forecasts import base_forecasts
 from keras_darnn.recipes.baseline import laplace_regression
@@ -30,7 +31,7 @@ STEPS = np.arange(1, 7)[None]
 def windows_of(y, seasons=(), horizon=6, series=None, **drivers):
     frame = pd.DataFrame({"y": y, **drivers} | ({} if series is None else {"id": series}))
     key = None if series is None else "id"
-    request = Request(["y"], None, [], [], key, 4, horizon, 5, AnyHistory(), seasons, 96)
+    request = Request(["y"], None, [], [], key, 4, horizon, 5, VariableLookback(), seasons, 96)
     return with_all_labels(Schema.fit(request, frame, None, Notes())[1])
 
 
@@ -41,7 +42,7 @@ def last_of(y, seasons=()):
 def smoothed(y, seasons=()):
     """Simple, Theta, damped and averaged, in the data's units."""
     window = last_of(y, seasons)
-    return [window.to_units(x)[0, :, 0] for x in smooth(window, STEPS).forecasts]
+    return [window.to_original_scale(x)[0, :, 0] for x in smooth(window, STEPS).forecasts]
 
 
 def test_smoothing_of_a_line_keeps_none_half_or_all_of_its_slope():
@@ -58,9 +59,9 @@ def test_smoothing_is_nearly_as_good_as_the_true_filter(alpha):
     level = alpha * np.cumsum(errors)
     windows = windows_of(np.r_[0, level[:-1]] + errors)[100:]
     result = smooth(windows, STEPS[:, :1])
-    forecasts = windows.to_units(result.forecasts[0])[:, 0, 0]
+    forecasts = windows.to_original_scale(result.forecasts[0])[:, 0, 0]
     assert np.sqrt(np.mean((forecasts - level[windows.origins]) ** 2)) < 0.25
-    mean_error = np.mean(result.error / windows.scaling.gain[0, 0])
+    mean_error = np.mean(result.error / windows.scaling.inverse_std[0, 0])
     assert mean_error == pytest.approx(np.sqrt(2 / np.pi), rel=0.06)
 
 
@@ -74,7 +75,7 @@ def test_a_season_multiplies_a_positive_level_and_adds_to_any_other(rows):
 
 def test_noise_gets_no_season():
     windows = windows_of(np.random.default_rng(0).normal(50, 1, 1000), [7])[100:]
-    simple = windows.to_units(smooth(windows, STEPS).forecasts[0])
+    simple = windows.to_original_scale(smooth(windows, STEPS).forecasts[0])
     assert simple.std(axis=1).mean() < 0.05  # Unshrunk indices would have 0.3.
 
 
@@ -89,8 +90,8 @@ def test_the_probability_of_zero_is_by_phase_only_where_phases_differ():
 
 def test_the_base_forecasts_of_a_ramp():
     window = last_of(np.arange(90.0), [6])
-    bases = base_forecasts(window, STEPS, np.ones(1), with_smoothing=False)
-    first_step = [window.to_units(x)[0, 0, 0] for x in bases.unfilled]
+    bases = base_forecasts(window, STEPS, np.ones(1), Format3Recipe.baseline_options)
+    first_step = [window.to_original_scale(x)[0, 0, 0] for x in bases.unfilled]
     # Means of 1, 3, 12, 24 and 84 rows, two trend lines, and the last cycle.
     np.testing.assert_allclose(first_step[:8], [89, 88, 83.5, 77.5, 47.5, 90, 90, 84])
 
@@ -108,9 +109,9 @@ def test_the_autoregression_recovers_a_lagged_effect():
     x, noise = np.random.default_rng(0).normal(size=(2, 1500))
     windows = windows_of(np.cumsum(2 * np.roll(x, 2) + 0.1 * noise), horizon=1, x=np.cumsum(x))[5:]
     gain = 1 / windows.next_changes().std(axis=0)
-    model = Autoregression.unfitted(windows.geometry, gain)
+    model = Autoregression.unfitted(windows.spec, gain)
     model = model.fitted(windows, None, None, np.array([0]), Progress(0))
-    changes = model.changes(windows)[:, 0, 0] / windows.scaling.gain[0, 0]
+    changes = model.changes(windows)[:, 0, 0] / windows.scaling.inverse_std[0, 0]
     np.testing.assert_allclose(changes, 2 * x[windows.origins - 1], atol=0.1)
 
 

@@ -5,7 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import tensorflow as tf
-from support import ROOT
+from support import ROOT, shop
 
 from keras_darnn import Forecaster
 
@@ -60,3 +60,35 @@ def test_the_linear_path_of_a_format_1_file_stays_exact(round_products):
     exact = error_of_linear_path()
     round_products()
     np.testing.assert_allclose(error_of_linear_path(), exact, rtol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("recipe", "policy", "floatx"),
+    [
+        ("paper", "float64", "float32"),
+        *(
+            pytest.param(*case, marks=pytest.mark.slow)
+            for case in [
+                ("paper", "mixed_bfloat16", "float32"),
+                ("paper", None, "float64"),
+                ("default", "float64", "float32"),
+                ("default", None, "float64"),
+            ]
+        ),
+    ],
+)
+def test_both_recipes_fit_and_save_in_any_precision(recipe, policy, floatx, tmp_path):
+    keras.config.set_floatx(floatx)
+    keras.config.set_dtype_policy(floatx)
+    try:
+        options = {"window": 2, "units": 2, "seed": 0, "layer_options": {"dtype": policy}}
+        forecaster = Forecaster("sales", recipe=recipe, **options)
+        forecaster.fit(shop(80), epochs=1, verbose=0).save(tmp_path / "model.keras")
+        forecast = forecaster.predict(shop(80))
+        loaded = Forecaster.load(tmp_path / "model.keras")
+        pd.testing.assert_frame_equal(loaded.predict(shop(80)), forecast)
+    finally:
+        keras.config.set_floatx("float32")
+        keras.config.set_dtype_policy("float32")
+    assert forecaster.model.darnn.dtype_policy.name == (policy or floatx)
+    assert 35 < forecast["forecast"].item() < 65

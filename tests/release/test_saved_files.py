@@ -140,3 +140,48 @@ def test_a_backup_resumes_after_its_second_epoch(tmp_path):
     assert_forecasts(forecaster, "v3-backup.csv")
     expected = pd.read_csv(SAVED / "v3-backup-history.csv")
     np.testing.assert_allclose(forecaster.history["loss"], expected["loss"], rtol=1e-4)
+
+
+def early_search(name, folder, **arguments):
+    """A tuner on a folder of format 1 or 2. Some hold only the best trial's weights."""
+    shutil.copytree(SAVED / f"{name}-search", folder, dirs_exist_ok=True)
+    given = {"validation": 0.2, "time": "when", "series": "store", "units": 2, "seed": 0}
+    hypermodel = DARNNHyperModel(begun_on(), "sales", recipe=name[3:], **given | arguments)
+    return hypermodel, keras_tuner.RandomSearch(hypermodel, max_trials=2, directory=folder)
+
+
+@pytest.mark.filterwarnings("ignore:Forecaster", "error:An earlier release")
+@pytest.mark.parametrize("name", ["v1-paper", pytest.param("v2-default", marks=pytest.mark.slow)])
+def test_an_early_search_folder_gives_the_winner_that_its_release_gave(name, tmp_path):
+    hypermodel, tuner = early_search(name, tmp_path)
+    before = set(tmp_path.rglob("*"))
+    assert_forecasts(hypermodel.best_forecaster(tuner), f"{name}-search.csv")
+    assert set(tmp_path.rglob("*")) == before
+
+
+@pytest.mark.filterwarnings("ignore:Forecaster", "error:An earlier release")
+@pytest.mark.slow
+def test_an_early_search_is_finished_with_the_default_validation_of_its_release(tmp_path):
+    shutil.copytree(SAVED / "v2-no-validation-search", tmp_path, dirs_exist_ok=True)
+    hypermodel = DARNNHyperModel(begun_on(), "sales", **BEGUN_WITH)
+    tuner = keras_tuner.RandomSearch(hypermodel, max_trials=1, directory=tmp_path)
+    assert_forecasts(hypermodel.best_forecaster(tuner), "v2-no-validation-search.csv")
+
+
+@pytest.mark.filterwarnings("ignore:Forecaster")
+@pytest.mark.slow
+@pytest.mark.parametrize(("name", "validation"), [("v1-default", 0.2), ("v1-paper", 0.3)])
+def test_an_early_winner_whose_weights_do_not_serve_is_fitted_again(name, validation, tmp_path):
+    hypermodel, tuner = early_search(name, tmp_path, validation=validation)
+    with pytest.warns(UserWarning, match="hyperparameters are fitted again"):
+        forecaster = hypermodel.best_forecaster(tuner)
+    best = tuner.get_best_hyperparameters()[0]
+    assert (forecaster.window, forecaster.learning_rate) == (best["window"], best["learning_rate"])
+    assert np.isfinite(forecaster.backtest(begun_on(), -3)["forecast"]).all()
+
+
+def test_an_early_folder_that_searched_other_arguments_is_refused(tmp_path):
+    _, tuner = early_search("v1-paper", tmp_path)
+    other = DARNNHyperModel(begun_on(), "sales", time="when", series="store", recipe="paper")
+    with pytest.raises(ValueError, match="overwrite=True"):
+        other.best_forecaster(tuner)

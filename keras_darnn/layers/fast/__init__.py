@@ -30,12 +30,12 @@ def additive_scorer(
         xla: Whether to compile the scores and their gradient on TensorFlow.
     """
     if keras.backend.backend() == "tensorflow":
-        from keras_darnn.layers.fast.on_tensorflow import with_written_gradient
+        from keras_darnn.layers.fast.on_tensorflow import with_custom_gradient
     elif keras.backend.backend() == "jax":
-        from keras_darnn.layers.fast.on_jax import with_written_gradient
+        from keras_darnn.layers.fast.on_jax import with_custom_gradient
     else:
         return None
-    if (compute := with_written_gradient(xla)) is None:
+    if (compute := with_custom_gradient(xla)) is None:
         return None
 
     dtype = full_precision(v.dtype)  # The exponentials would overflow in 16 bits.
@@ -60,6 +60,6 @@ def training_loop(
         return None
     import tensorflow as tf
 
-    from keras_darnn.layers.fast.stack_loop import run_cell
+    from keras_darnn.layers.fast.on_tensorflow import run_cell
 
     return None if tf.executing_eagerly() else run_cell(layer, sequences, states, mask)

@@ -14,15 +14,15 @@ from keras_darnn.layers.tensors import Tensor
 _SMALL_SIZE = 32
 # Exponents are clipped to this, below float32's overflow. With keys within the second limit, a
 # query beyond the first saturates the sigmoid either way, so clipping it changes nothing.
-_LARGEST_EXPONENT, _LARGEST_KEY = 85.0, 50.0
+_MAX_EXPONENT, _MAX_KEY = 85.0, 50.0
 
 
 class Keys(NamedTuple):
-    """Without the last two, the sigmoid is computed directly."""
+    """The projected items. Without `exponentials`, the sigmoid is computed directly."""
 
     values: Tensor
     exponentials: Tensor | None = None  # exp(-values)
-    are_small: Tensor | None = None  # whether all are within `_LARGEST_KEY`
+    are_small: Tensor | None = None  # whether all are within `_MAX_KEY`
 
 
 def make_keys(attended: Tensor, U: Tensor) -> Keys:
@@ -34,7 +34,7 @@ def make_keys(attended: Tensor, U: Tensor) -> Keys:
     else:
         rows = ops.reshape(ops.transpose(attended, (1, 0, 2)), (-1, size))
         values = ops.reshape(ops.matmul(rows, U), (items, batch, size))
-    return Keys(values, _exp_of_minus(values), ops.all(ops.abs(values) <= _LARGEST_KEY))
+    return Keys(values, _exp_of_minus(values), ops.all(ops.abs(values) <= _MAX_KEY))
 
 
 def forward(keys: Keys, query: Tensor, v: Tensor) -> Tensor:
@@ -81,4 +81,4 @@ def _sigmoid(keys: Keys, query: Tensor) -> Tensor:
 
 
 def _exp_of_minus(x: Tensor) -> Tensor:
-    return ops.exp(-ops.clip(x, -_LARGEST_EXPONENT, _LARGEST_EXPONENT))
+    return ops.exp(-ops.clip(x, -_MAX_EXPONENT, _MAX_EXPONENT))

@@ -14,6 +14,6 @@ _scores.defvjp(
 )
 
 
-def with_written_gradient(xla: bool) -> Callable[..., Tensor] | None:
-    """Keras compiles the whole model on JAX, whatever `xla` says."""
+def with_custom_gradient(xla: bool) -> Callable[..., Tensor] | None:
+    """Return the scoring function. `xla` has no effect, since Keras always compiles on JAX."""
     return _scores

@@ -1,0 +1,134 @@
+"""Helpers for pandas columns: finding them by name, sampling their cells, and naming a bad cell.
+
+For errors, a column's index holds each row's line in its file, or else its position.
+"""
+
+import difflib
+import re
+from collections.abc import Callable, Hashable, Iterable, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+_COLUMNS_IN_ERROR = 20
+_BOOLEANS = {"False": "0", "True": "1"}
+
+_SAMPLE_SIZE = 500  # Enough cells to tell what a column holds, however long it is.
+_LINES_IN_ERROR = 10
+_QUOTED_CHARACTERS = 60  # How much of a cell an error shows.
+
+
+def as_tuple(one_or_several: Any) -> tuple[Any, ...]:
+    if one_or_several is None:
+        return ()
+    return tuple(one_or_several) if pd.api.types.is_list_like(one_or_several) else (one_or_several,)
+
+
+def as_name_or_tuple(one_or_several: Any) -> Hashable:
+    is_one = not pd.api.types.is_list_like(one_or_several)
+    return one_or_several if is_one else tuple(one_or_several)
+
+
+def find_column(name: Hashable, columns: Iterable[Hashable]) -> Hashable:
+    """Return the column that `name` means, forgiving case and stray spaces."""
+    columns = list(columns)
+    matches = [column for column in columns if column == name]
+    if not matches:
+        matches = [column for column in columns if plain_name(column) == plain_name(name)]
+    if len(matches) == 1:
+        return matches[0]
+    if matches:
+        raise ValueError(f"The name {name!r} matches several columns: {matches}. Rename them.")
+    raise ValueError(f"There is no column {name!r}. {_hint(name, columns)}")
+
+
+def _hint(name: Hashable, columns: list[Hashable]) -> str:
+    by_plain_name = {plain_name(column): column for column in columns}
+    if nearest := difflib.get_close_matches(plain_name(name), by_plain_name, n=2):
+        return f"Did you mean {' or '.join(repr(by_plain_name[each]) for each in nearest)}?"
+    more = " and more" if len(columns) > _COLUMNS_IN_ERROR else ""
+    return f"The columns are {columns[:_COLUMNS_IN_ERROR]}{more}."
+
+
+def plain_name(name: Hashable) -> str:
+    """Return the name in lower case with single spaces. A tuple's parts become its words."""
+    text = " ".join(map(str, name)) if isinstance(name, tuple) else str(name)
+    return " ".join(text.split()).casefold()
+
+
+def find_labels(given: Iterable[object], labels: Iterable[object]) -> np.ndarray:
+    """Return the position in `labels` of each of `given`, or -1 where it is absent.
+
+    Series and categories are saved as text, so they compare as text. Failing an exact match, 6.0
+    equals 6 and True equals 1.
+    """
+    texts = [str(label) for label in labels]
+    exact = {text: position for position, text in enumerate(texts)}
+    loose = {_without_type(text): position for position, text in enumerate(texts)}
+    found = [
+        exact[text] if text in exact else loose.get(_without_type(text), -1)
+        for text in map(str, given)
+    ]
+    return np.array(found, np.intp)
+
+
+def _without_type(label: str) -> str:
+    """Remove a float's trailing ".0", and the quotes around text within a tuple."""
+    return re.sub(r"(?<=\d)\.0+(?=[,)]|$)|'", "", _BOOLEANS.get(label, label))
+
+
+def map_distinct(cells: pd.Series, function: Callable[[Any], Any]) -> pd.Series:
+    """Like `Series.map`, but with one call for each distinct cell. A missing cell gives `None`."""
+    codes, distinct = pd.factorize(cells)
+    results = [function(cell) for cell in distinct.tolist()]
+    results.append(None)  # The code of a missing cell is -1, which picks the last.
+    by_code = pd.Series(results, dtype=object).to_numpy()
+    return pd.Series(by_code[codes], cells.index, dtype=object, name=cells.name)
+
+
+def hash_cells(cells: pd.Index | pd.Series) -> bytes:
+    try:
+        hashes = pd.util.hash_pandas_object(cells, index=False)
+    except TypeError:  # cells such as lists
+        hashes = pd.util.hash_pandas_object(cells.map(str), index=False)
+    return hashes.to_numpy().tobytes()
+
+
+def sample(cells: pd.Series) -> pd.Series:
+    """Return up to 500 non-empty cells, evenly spaced over the column."""
+    filled = cells.dropna() if cells.hasnans else cells
+    return filled.iloc[:: len(filled) // _SAMPLE_SIZE + 1]
+
+
+def mostly(cells: pd.Series, test: Callable[[str], object]) -> bool:
+    """Whether half or more of the cells pass, judging by a sample."""
+    passed = [bool(test(str(cell))) for cell in sample(cells).tolist()]
+    return bool(passed) and sum(passed) >= len(passed) / 2
+
+
+def raise_at_first(cells: pd.Series, wrong: pd.Series, problem: str) -> None:
+    """Raise an error that names the first wrong cell, if there is one."""
+    if not wrong.any():
+        return
+    line = wrong.index[wrong][0]
+    cell = cells.at[line]
+    quoted = "the empty cell" if pd.isna(cell) else repr(str(cell)[:_QUOTED_CHARACTERS])
+    line_or_row = str(cells.index.name).capitalize()
+    raise ValueError(f"{line_or_row} {line}, column {cells.name!r}: {quoted} {problem}")
+
+
+def refuse_bad_cells(
+    cells: pd.Series, wrong: pd.Series, problem: str, arguments: Sequence[str] = ()
+) -> None:
+    """As `raise_at_first`, adding the advice to fix the cell, skip it, or pass an argument."""
+    lines = wrong.index[wrong]
+    if cells.index.name == "line" and len(lines) < len(cells) / 2:
+        arguments = [*arguments, f"skip_lines={_listed(lines.tolist())}"]
+    alternatives = f", or pass {' or '.join(arguments)}" if arguments else ""
+    raise_at_first(cells, wrong, f"{problem}. Fix it{alternatives}.")
+
+
+def _listed(lines: list[int]) -> str:
+    is_long_run = _LINES_IN_ERROR < len(lines) == lines[-1] - lines[0] + 1
+    return f"range({lines[0]}, {lines[-1] + 1})" if is_long_run else str(lines[:_LINES_IN_ERROR])
