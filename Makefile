@@ -10,7 +10,7 @@ OLDEST := tensorflow==2.19.0 keras==3.10.0 numpy==2.0.2 pandas==2.2.2 jax==0.5.3
 
 export TF_CPP_MIN_LOG_LEVEL ?= 3
 
-.PHONY: demo test test-slow test-colab test-oldest notebooks lint
+.PHONY: demo test test-slow test-colab test-oldest notebooks lint docs
 
 # TensorFlow announces oneDNN at any log level, so the only way to a quiet start is to do without.
 demo: export TF_ENABLE_ONEDNN_OPTS = 0
@@ -39,6 +39,9 @@ test-oldest:
 
 notebooks: $(VENV)/.dev
 	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/jupyter-execute --timeout 600 examples/notebooks/*.ipynb
+
+docs: $(VENV)/.dev
+	$(BIN)/sphinx-build --fail-on-warning --fresh-env docs docs/_build
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

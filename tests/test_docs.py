@@ -9,7 +9,7 @@ from support import ROOT
 import keras_darnn
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-SLOW_PAGES = {"README.md", "tuning.md", "forecasting.md", "layers.md"}
+SLOW_PAGES = {"README.md", "tuning.md", "forecasting.md", "layers.md", "model.md"}
 # A block fenced as `py` needs hardware that tests lack, and is only compiled.
 BLOCK = re.compile(r"^```(python|py)\n(.*?)^```", re.DOTALL | re.MULTILINE)
 pytestmark = pytest.mark.filterwarnings("ignore::keras_darnn.DataWarning")
@@ -53,24 +53,8 @@ def test_links_lead_somewhere(page):
 @pytest.mark.parametrize(
     "name",
     [
-        "InputAttention",
-        "TemporalAttention",
-        "DARNNLayer",
-        "DARNNPlus",
-        "CausalDARNN",
-        "CausalDARNNCell",
-        "explain",
-        "Stationary",
-        "AttentionGate",
-        "Mimic",
-        "OrderedQuantiles",
-        "PinballLoss",
-        "SeasonalLags",
-        "StepContext",
-        "DARNN",
-        "make_windows",
-        "forecast_window",
-        "Forecaster",
+        *sorted(set(keras_darnn.__all__) - {"datasets"}),
+        pytest.param("DARNNHyperModel", marks=pytest.mark.slow),
     ],
 )
 def test_docstring_examples(name):
@@ -82,9 +66,7 @@ def test_docstring_examples(name):
     assert attempted and not failed
 
 
-def test_the_api_page_names_everything_public():
-    page = (ROOT / "docs" / "api.md").read_text("utf-8")
-    methods = [name for name in vars(keras_darnn.Forecaster) if not name.startswith("_")]
-    assert [
-        name for name in [*keras_darnn.__all__, *methods, "DARNNHyperModel"] if name not in page
-    ] == []
+def test_the_api_reference_lists_everything_public():
+    page = (ROOT / "docs" / "reference.md").read_text("utf-8")
+    listed = set(re.findall(r"auto(?:class|function|module|exception):: keras_darnn\.(\w+)", page))
+    assert listed == {*keras_darnn.__all__, "DARNNHyperModel"}
