@@ -19,8 +19,8 @@ demo: $(VENV)/.demo
 	$(BIN)/python examples/forecast_weather.py
 
 # Two test processes with one thread each get through more than they do sharing both cores.
-test: export TF_NUM_INTRAOP_THREADS = 1
-test: export OPENBLAS_NUM_THREADS = 1
+test test-slow: export TF_NUM_INTRAOP_THREADS = 1
+test test-slow: export OPENBLAS_NUM_THREADS = 1
 # The tests' models are tiny, so optimizing their code costs more than it saves.
 test: export TF_ENABLE_ONEDNN_OPTS = 0
 test: export XLA_FLAGS = --xla_backend_optimization_level=0
