@@ -263,10 +263,10 @@ class DARNNHyperModel(keras_tuner.HyperModel):
             raise folder.refusal("trials of another hypermodel, or of one with other arguments")
         batch_size = hp.get("batch_size")
         recipe = compat.recipe_to_resume(self._untuned.recipe, "")  # These folders have no digest.
-        trained_with = _TrainedWith(recipe, self.validation or compat.EARLY_SEARCH_VALIDATION)
+        validation = compat.EARLY_SEARCH_VALIDATION if self.validation is None else self.validation
         winner = None
         with suppress(ValueError, OSError):  # The weights are another network's, or are gone.
-            winner = self._load(tuner, trial, trained_with)
+            winner = self._load(tuner, trial, _TrainedWith(recipe, validation))
         if winner is not None:
             winner.run.resume_from(
                 [winner.run.current_logs()], batch_size, winner.run.random_state()

@@ -180,6 +180,15 @@ def test_an_early_winner_whose_weights_do_not_serve_is_fitted_again(name, valida
     assert np.isfinite(forecaster.backtest(begun_on(), -3)["forecast"]).all()
 
 
+@pytest.mark.filterwarnings("ignore:Forecaster", "ignore:An earlier release")
+def test_an_early_folder_does_not_replace_a_bad_validation_with_its_default(tmp_path):
+    shutil.copytree(SAVED / "v2-no-validation-search", tmp_path, dirs_exist_ok=True)
+    hypermodel = DARNNHyperModel(begun_on(), "sales", validation=0, **BEGUN_WITH)
+    tuner = keras_tuner.RandomSearch(hypermodel, max_trials=1, directory=tmp_path)
+    with pytest.raises(ValueError, match="`validation` must be a fraction"):
+        hypermodel.best_forecaster(tuner)
+
+
 def test_an_early_folder_that_searched_other_arguments_is_refused(tmp_path):
     _, tuner = early_search("v1-paper", tmp_path)
     other = DARNNHyperModel(begun_on(), "sales", time="when", series="store", recipe="paper")
