@@ -9,7 +9,7 @@ from support import ROOT
 import keras_darnn
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-SLOW_PAGES = {"README.md", "tuning.md", "forecasting.md", "layers.md", "model.md"}
+SLOW_PAGES = {"README.md", "tuning.md", "forecasting.md", "layers.md", "model.md", "times.md"}
 # A block fenced as `py` needs hardware that tests lack, and is only compiled.
 BLOCK = re.compile(r"^```(python|py)\n(.*?)^```", re.DOTALL | re.MULTILINE)
 pytestmark = pytest.mark.filterwarnings("ignore::keras_darnn.DataWarning")

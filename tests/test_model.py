@@ -237,6 +237,7 @@ def test_the_training_loop_is_keras_own():
         assert getattr(DARNN, name) is getattr(keras.Model, name)
 
 
+@pytest.mark.slow
 def test_it_fits_under_a_strategy_of_one_device():
     with tf.distribute.MirroredStrategy().scope():
         model = small(use_xla=True)

@@ -138,6 +138,7 @@ class Interrupt(keras.callbacks.Callback):
             raise KeyboardInterrupt
 
 
+@pytest.mark.slow
 def test_random_search_resumes_after_an_interruption_on_the_same_data_only(tmp_path):
     def tuner(max_trials=2, **arguments):
         model, space = paper_hypermodel(quantiles=[0.1, 0.9], **arguments), windows_from(2, 3)

@@ -85,6 +85,7 @@ def test_a_plain_export_takes_the_window_alone_and_says_so(tmp_path):
     assert_close(run_saved_model(tmp_path / "model", inputs), expected[..., None], 1e-3)
 
 
+@pytest.mark.slow
 def test_one_series_of_several_in_float64(tmp_path):
     sales = shop(80)[["sales"]]
     frame = pd.concat([sales.assign(store="small"), (sales + 1e9).assign(store="large")])

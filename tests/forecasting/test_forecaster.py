@@ -98,6 +98,7 @@ def test_the_newest_target_and_the_known_steps_are_read(shop_forecaster):
         assert (shop_forecaster.backtest(changed, -2)["forecast"] - forecast).abs().max() > 1e-3
 
 
+@pytest.mark.slow
 def test_quantiles_never_cross_and_follow_the_noise():
     random = np.random.default_rng(0)
     noise = np.where(np.arange(6000) // 100 % 2, 3.0, 0.3)
@@ -129,6 +130,7 @@ def test_the_network_learns_what_no_line_can_and_the_explanation_finds_it():
     assert explanation.input_attention.mean().idxmax() == "x1"
 
 
+@pytest.mark.slow
 def test_a_trend_near_1e9_that_moves_by_1_is_followed_out_of_the_training_range():
     steps = np.random.default_rng(0).choice([1.0, 2.0], 600)
     frame = pd.DataFrame({"total": 1e9 + steps.cumsum(), "step": steps, "flat": 3})
@@ -138,6 +140,7 @@ def test_a_trend_near_1e9_that_moves_by_1_is_followed_out_of_the_training_range(
     assert rmse(forecaster, frame, 300)["darnn"] < 0.01
 
 
+@pytest.mark.slow
 def test_several_targets_in_several_series_with_text_and_missing_labels(tmp_path):
     parts = [
         shop(200, seed).assign(store=name, kind=kind)
@@ -167,6 +170,7 @@ def test_several_targets_in_several_series_with_text_and_missing_labels(tmp_path
     )
 
 
+@pytest.mark.slow
 def test_a_constant_target_and_a_window_of_one():
     frame = pd.DataFrame({"y": 5.0, "x": np.arange(50.0) % 3})
     forecast = (
@@ -214,6 +218,7 @@ def test_a_seed_repeats_the_fit_and_the_best_epoch_is_kept(capsys):
         np.testing.assert_array_equal(kept, then)
 
 
+@pytest.mark.slow
 def test_a_diverged_fit_raises_and_leaves_no_model():
     forecaster = Forecaster("sales", units=4, learning_rate=1e30)
     with pytest.raises(FloatingPointError, match=r"diverged.*learning_rate"):

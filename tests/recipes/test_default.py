@@ -32,6 +32,7 @@ def assert_in_order(forecast):
     assert (np.diff(forecast[["q0.1", "forecast", "q0.9"]]) >= 0).all()
 
 
+@pytest.mark.slow
 def test_thirty_rows_give_a_seasonal_forecast_longer_than_they_are():
     frame = weekly(70)
     with pytest.warns(DataWarning, match="little data.*simple forecast.*widened"):
@@ -168,6 +169,7 @@ def test_the_newest_rows_are_learned_from_unless_the_user_holds_them_out():
     assert learned < 0.7 * kept_out and trained_on and not trained_too
 
 
+@pytest.mark.slow
 def test_a_time_limit_ends_training_and_every_phase_is_shown(monkeypatch, capsys):
     now = [0.0]
 
