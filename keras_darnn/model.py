@@ -40,7 +40,7 @@ class AttentionModel(keras.Model):
 
     # This holds a method and not its model, which Keras would count among the layers.
     _predict_attention: Callable[..., Any] | None = None
-    _chose_xla = False  # whether `compile` turned `jit_compile` on by itself
+    _chose_xla = False  # whether `compile` changed Keras's own choice of `jit_compile`
 
     @property
     def darnn(self) -> DARNNLayer:
@@ -85,18 +85,21 @@ class AttentionModel(keras.Model):
             jit_compile,
             auto_scale_loss,
         )
-        is_open = jit_compile == "auto" and not (self.jit_compile or run_eagerly)
-        self._chose_xla = (
-            is_open and self._xla_pays() and self._xla_runs([loss, metrics, weighted_metrics])
-        )
-        if self._chose_xla:
+        self._chose_xla = False
+        if jit_compile != "auto" or run_eagerly or keras.backend.backend() != "tensorflow":
+            return
+        is_wanted = self.jit_compile or self._xla_pays()  # Keras itself wants it on a GPU.
+        uses_xla = is_wanted and self._xla_runs([loss, metrics, weighted_metrics])
+        if uses_xla != self.jit_compile:
+            self._chose_xla = True
             # Keras declines with a warning if ops must be deterministic. The user did not ask.
             with warnings.catch_warnings(action="ignore"):
-                self.jit_compile = True
+                self.jit_compile = uses_xla
 
     def _xla_pays(self) -> bool:
-        """Whether to use XLA. JAX always compiles, and a strategy of several replicas cannot."""
-        if keras.backend.backend() != "tensorflow":
+        """Whether to use XLA on a CPU. A strategy of several replicas cannot."""
+        # A subclass's own steps may not compile.
+        if not type(self).__module__.startswith("keras_darnn."):
             return False
         if self.distribute_strategy.num_replicas_in_sync > 1:
             return False
@@ -110,9 +113,6 @@ class AttentionModel(keras.Model):
         """Whether XLA is there, and can compile the user's code, which may call NumPy or print."""
         import tensorflow as tf
 
-        # A subclass's own steps may not compile.
-        if not type(self).__module__.startswith("keras_darnn."):
-            return False
         functions = [each for each in keras.tree.flatten(losses_and_metrics) if callable(each)]
         y_pred = tf.zeros((2, *(size or 1 for size in self.output_shape[1:])))
         y_true = tf.zeros(y_pred.shape[:3])
@@ -242,8 +242,9 @@ class DARNN(AttentionModel):
         The paper's learning rate is a schedule, which `ReduceLROnPlateau` cannot change. To use
         that callback, pass an optimizer with a plain rate, such as `optimizer="adam"`.
 
-        `jit_compile="auto"` turns XLA on for TensorFlow on a CPU too, unless the model is small,
-        has `use_xla=False`, or has a loss or a metric that XLA cannot compile.
+        `jit_compile="auto"` turns XLA on for TensorFlow on a CPU too, unless the model is small
+        or has `use_xla=False`. On any device it leaves XLA off if that cannot compile a loss or a
+        metric.
         """
         if optimizer == "auto":
             optimizer = paper_optimizer()

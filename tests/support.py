@@ -80,3 +80,15 @@ def shop(rows=400, seed=0):
     sales = 50 - 3 * price + 2 * np.roll(visits, 1) + 0.2 * random.standard_normal(rows)
     times = pd.date_range("2024-01-01", periods=rows, freq="h")
     return pd.DataFrame({"sales": sales, "price": price, "visits": visits, "noise": noise}, times)
+
+
+def pretend_a_gpu(monkeypatch):
+    """Keras and the layers ask only for this list. Everything still runs on the CPU."""
+    import tensorflow as tf
+
+    devices = [*tf.config.list_physical_devices(), tf.config.PhysicalDevice("/GPU:0", "GPU")]
+
+    def listed(kind=None):
+        return [each for each in devices if kind in (None, each.device_type)]
+
+    monkeypatch.setattr(tf.config, "list_physical_devices", listed)

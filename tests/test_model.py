@@ -18,6 +18,7 @@ from support import (
     assert_close,
     enlarge,
     normal,
+    pretend_a_gpu,
     sample,
 )
 
@@ -139,6 +140,14 @@ def in_numpy(y_true, y_pred):
 
 def in_keras(y_true, y_pred):
     return keras.ops.abs(y_true - y_pred)
+
+
+def test_on_a_gpu_xla_is_left_off_for_a_loss_that_it_cannot_compile(monkeypatch):
+    pretend_a_gpu(monkeypatch)
+    model = small()
+    for loss, compiles in [(in_keras, True), (in_numpy, False)]:
+        model.compile(loss=loss)
+        assert model.jit_compile == compiles
 
 
 @pytest.mark.parametrize(

@@ -76,7 +76,9 @@ def check(names: list[str], dtypes: list[str]) -> bool:
         for dtype in dtypes:
             errors = [
                 np.linalg.norm(found.astype(float) - exact) / np.linalg.norm(exact)
-                for found, exact in zip(output_and_gradient(name, dtype), reference[name], strict=True)
+                for found, exact in zip(
+                    output_and_gradient(name, dtype), reference[name], strict=True
+                )
             ]
             is_close = all(error <= TOLERANCES[dtype] for error in errors)
             passed &= is_close

@@ -17,7 +17,14 @@ from keras_darnn.layers.base import (
     refuse_cell_as_units,
     reset_dropout_masks,
 )
-from keras_darnn.layers.tensors import Nest, Tensor, check_initial_state, check_one_batch, swap_axes
+from keras_darnn.layers.tensors import (
+    Nest,
+    Tensor,
+    check_initial_state,
+    check_one_batch,
+    full_precision,
+    swap_axes,
+)
 
 try:
     from keras_darnn.layers.fast import additive_scorer
@@ -230,8 +237,9 @@ def _while_loop(
     # A graph writes its outputs into tensors. The gradient of a `TensorArray` would copy it at each
     # step under XLA, even if nothing uses it, and `tf.vectorized_map` cannot convert that gradient.
     is_eager = tf.executing_eagerly()
+    written = full_precision(dtype)  # GPUs have no kernel that scatters 16-bit numbers.
     outputs = [
-        tf.TensorArray(dtype, length) if is_eager else tf.zeros((length, batch, size), dtype)
+        tf.TensorArray(dtype, length) if is_eager else tf.zeros((length, batch, size), written)
         for size in output_sizes
     ]
     # Adding to zeros has the cheaper gradient, and updating is what exporters can convert.
@@ -242,7 +250,8 @@ def _while_loop(
     def write(t: Tensor, output: Any, row: Tensor, size: int | Tensor) -> Any:
         if is_eager:
             return output.write(t, row)
-        return scatter(output, tf.fill((writes, 1), t), tf.reshape(row, (writes, batch, size)))
+        update = tf.reshape(tf.cast(row, written), (writes, batch, size))
+        return scatter(output, tf.fill((writes, 1), t), update)
 
     def body(t: Tensor, before: list[Tensor], outputs: list) -> tuple[Tensor, list, list]:
         after, rows = step(
@@ -259,7 +268,8 @@ def _while_loop(
         (0, tree.flatten(states), outputs),
         maximum_iterations=length,
     )
-    return tree.pack_sequence_as(states, last), [x.stack() if is_eager else x for x in outputs]
+    outputs = [x.stack() if is_eager else tf.cast(x, dtype) for x in outputs]
+    return tree.pack_sequence_as(states, last), outputs
 
 
 def _python_loop(step: ScanStep, states: Nest, by_time: list[Tensor]) -> tuple[Nest, list[Tensor]]:

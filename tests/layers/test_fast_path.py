@@ -6,7 +6,7 @@ import keras
 import numpy as np
 import pytest
 import tensorflow as tf
-from support import ROOT, M, P, S, T, assert_close, built, normal, run_python, sample
+from support import ROOT, M, P, S, T, assert_close, built, normal, pretend_a_gpu, run_python, sample
 
 from keras_darnn import DARNNLayer, InputAttention, TemporalAttention
 
@@ -58,6 +58,19 @@ def test_both_orders_of_axes_with_an_open_batch_size(jit_compile, use_xla):
         jit_compile=jit_compile,
     )
     assert_close(traced(*inputs), outputs_and_gradients(layer, inputs), 1e-9)
+
+
+def test_on_a_gpu_the_loop_has_no_branch_and_scatters_no_half_precision(monkeypatch):
+    pretend_a_gpu(monkeypatch)
+    x = sample()[0]
+    layer = built(InputAttention(M, return_attention=True, dtype="mixed_float16"), x)
+    traced = tf.function(lambda: outputs_and_gradients(layer, x), autograph=False)
+    functions = traced.get_concrete_function().graph.as_graph_def().library.function
+    nodes = [node for function in functions for node in function.node_def]
+    assert not {node.op for node in nodes} & {"If", "StatelessIf"}
+    scattered = {node.attr["T"].type for node in nodes if node.op.startswith("TensorScatter")}
+    assert scattered == {tf.float32.as_datatype_enum}
+    assert_close(traced(), outputs_and_gradients(layer, x), 0.05)
 
 
 @pytest.mark.parametrize(("key_size", "query_size"), [(1, 300), (300, 1), (100, 100)])

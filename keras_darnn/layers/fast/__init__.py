@@ -30,16 +30,16 @@ def additive_scorer(
         xla: Whether to compile the scores and their gradient on TensorFlow.
     """
     if keras.backend.backend() == "tensorflow":
-        from keras_darnn.layers.fast.on_tensorflow import with_custom_gradient
+        from keras_darnn.layers.fast.on_tensorflow import has_accelerator, with_custom_gradient
     elif keras.backend.backend() == "jax":
-        from keras_darnn.layers.fast.on_jax import with_custom_gradient
+        from keras_darnn.layers.fast.on_jax import has_accelerator, with_custom_gradient
     else:
         return None
     if (compute := with_custom_gradient(xla)) is None:
         return None
 
     dtype = full_precision(v.dtype)  # The exponentials would overflow in 16 bits.
-    keys = gradient.make_keys(ops.cast(attended, dtype), 2 * ops.cast(U, dtype))
+    keys = gradient.make_keys(ops.cast(attended, dtype), 2 * ops.cast(U, dtype), has_accelerator())
     doubled_v = 2 * ops.cast(v, dtype)
     # A product for each state, because the gradient would store their concatenation.
     edges = itertools.pairwise(itertools.accumulate(state_sizes, initial=0))

@@ -25,7 +25,7 @@ class Keys(NamedTuple):
     are_small: Tensor | None = None  # whether all are within `_MAX_KEY`
 
 
-def make_keys(attended: Tensor, U: Tensor) -> Keys:
+def make_keys(attended: Tensor, U: Tensor, on_accelerator: bool) -> Keys:
     """`attended @ U`, from `(batch, items, size)`."""
     batch, items, size = ops.shape(attended)
     if size < _SMALL_SIZE:
@@ -34,6 +34,10 @@ def make_keys(attended: Tensor, U: Tensor) -> Keys:
     else:
         rows = ops.reshape(ops.transpose(attended, (1, 0, 2)), (-1, size))
         values = ops.reshape(ops.matmul(rows, U), (items, batch, size))
+    if (
+        on_accelerator
+    ):  # There exponentials are cheap, and a `cond` makes each step wait for the host.
+        return Keys(values)
     return Keys(values, _exp_of_minus(values), ops.all(ops.abs(values) <= _MAX_KEY))
 
 

@@ -14,6 +14,10 @@ _scores.defvjp(
 )
 
 
+def has_accelerator() -> bool:
+    return jax.default_backend() != "cpu"
+
+
 def with_custom_gradient(xla: bool) -> Callable[..., Tensor] | None:
     """Return the scoring function. `xla` has no effect, since Keras always compiles on JAX."""
     return _scores

@@ -35,6 +35,10 @@ _PASSES: dict[bool, tuple[Callable[..., Any], Callable[..., Any]]] = {
 }
 
 
+def has_accelerator() -> bool:
+    return any(device.device_type != "CPU" for device in tf.config.list_physical_devices())
+
+
 def with_custom_gradient(xla: bool) -> Callable[..., Tensor] | None:
     if tf.executing_eagerly():  # Only a graph's gradients can be replaced.
         return None
@@ -43,9 +47,12 @@ def with_custom_gradient(xla: bool) -> Callable[..., Tensor] | None:
         if query.graph is keys.values.graph:  # Outside the loop, a tape would ignore the gradient.
             return gradient.forward(gradient.Keys(keys.values), query, v)
         result = _PASSES[xla][0](keys, query, v)
-        name = _register_gradient(f"DARNNScores {keys.values.shape} {v.dtype.name} {xla=}", xla)
+        direct = keys.exponentials is None
+        name = _register_gradient(
+            f"DARNNScores {keys.values.shape} {v.dtype.name} {xla=} {direct=}", xla
+        )
         with result.graph.gradient_override_map({"IdentityN": name}):
-            return tf.identity_n([result, *keys, query, v])[0]
+            return tf.identity_n([x for x in (result, *keys, query, v) if x is not None])[0]
 
     return compute
 
@@ -60,7 +67,7 @@ def _register_gradient(name: str, xla: bool) -> str:
             return [d_scores, *(None for _ in others)]
         _, *keys, query, v = operation.inputs
         d_keys, d_query, d_v = _PASSES[xla][1](gradient.Keys(*keys), query, v, d_scores=d_scores)
-        return [None, *d_keys, d_query, d_v]
+        return [None, *d_keys[: len(keys)], d_query, d_v]
 
     return name
 
