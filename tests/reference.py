@@ -84,24 +84,30 @@ def darnn_layer(layer, drivers, history=None):
 
 
 def causal(cell, x):
-    """The outputs and both maps of `CausalDARNN`, with each softmax over the rows written out."""
-    W, U, b, g, L, S, V, P, r = (array(getattr(cell, name)) for name in "WUbgLSVPr")
-    length, n = x.shape
-    changes = 2 * np.diff(x, axis=0, prepend=x[:1])
-    bias, gain = 3 * np.arcsinh(b.sum(axis=0) / 3), n ** sigmoid(g.sum() - 5)
-    h = s = np.zeros(cell.units)
-    scores, values, outputs, alphas, betas = [], [], [], [], np.zeros((length, length))
+    """The outputs and both maps of `CausalDARNN`, with each sum over the rows written out."""
+    W, U, b, g, S, V, P, r = (array(getattr(cell, name)) for name in "WUbgSVPr")
+    (length, n), k = x.shape, len(V) - x.shape[1]
+    Q = array(cell.Q) if 0 < k < n else np.eye(n, k)
+    prior = 0.5 / n + 0.5 * softmax(6 * np.tanh(b.sum(axis=0) / 6))
+    weights = n ** sigmoid(g.sum() - 3) * prior
+    h, s, q = np.zeros(cell.units), np.zeros(len(P)), np.zeros(k)
+    gates, values, outputs, alphas, betas = [], [], [], [], np.zeros((length, length))
     for t in range(length):
-        z = gain * np.stack([x[t], changes[t]])
-        alpha = softmax(0.3 * np.tanh(h @ W + U[0] * x[t] + U[1] * changes[t]) + bias)
-        h, s = lstm(cell, (alpha * z).ravel(), h, s)
-        u = (softmax(bias) * z).ravel()
-        scores.append(3 * np.tanh(h @ S))
-        values.append(h + u @ V)
-        with_lags = np.array(scores) + np.arange(t, -1, -1)[:, None] * np.log(sigmoid(r))
-        beta = np.transpose([softmax(of_unit) for of_unit in with_lags.T])
-        output = h + u @ L + (beta * values).sum(axis=0) @ P
-        outputs.append(output / max(1, np.sqrt(np.mean(output**2))))
+        seen, row = ~np.isnan(x[t]), np.nan_to_num(x[t])
+        alpha = seen * prior * np.exp(0.3 * np.tanh(h @ W + U[0] * row))
+        alpha /= alpha.sum() or 1
+        held = q * (Q[~seen] ** 2).sum(axis=0) / (Q**2).sum(axis=0)
+        before, q = q, (weights * row) @ Q + held
+        weighted = weights[seen].sum() * alpha * row + (held if k == n else 0)
+        z = np.concatenate([weighted, 3 * (q - before) * (t > 0)])
+        e, s = lstm(cell.cell or cell, z, h, s)
+        gates.append(sigmoid(3 * e @ S + r))
+        values.append(np.clip(2 * e @ P + z @ V, -1, 1))
+        beta = np.array(
+            [gates[i] * np.prod(1 - np.array(gates[i + 1 :]), axis=0) for i in range(t + 1)]
+        )
+        h = (beta * values).sum(axis=0)
+        outputs.append(h)
         alphas.append(alpha)
-        betas[t, : t + 1] = beta.mean(axis=1)
+        betas[t, : t + 1] = beta.sum(axis=1) / beta.sum()
     return np.array(outputs), np.array(alphas), betas

@@ -92,3 +92,22 @@ def pretend_a_gpu(monkeypatch):
         return [each for each in devices if kind in (None, each.device_type)]
 
     monkeypatch.setattr(tf.config, "list_physical_devices", listed)
+
+
+@keras.saving.register_keras_serializable("tests")
+class Leaky(keras.Layer):
+    """The least that a cell can be. Its output is not its state, nor of the same size."""
+
+    def __init__(self, units, **kwargs):
+        super().__init__(**kwargs)
+        self.output_size, self.state_size = units, units + 2
+
+    def build(self, shape):
+        self.kernel = self.add_weight(shape=(shape[-1], self.state_size))
+
+    def call(self, x, states):
+        state = 0.5 * states[0] + keras.ops.matmul(x, self.kernel)
+        return keras.ops.tanh(state[:, 2:]), state
+
+    def get_config(self):
+        return super().get_config() | {"units": self.output_size}

@@ -1,7 +1,8 @@
-"""Eight public tasks on which people use an LSTM, and how `swap.py` trains a layer on them."""
+"""Fourteen tasks on which people use an LSTM, and how `swap.py` trains a layer on them."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 
 import keras
 import numpy as np
@@ -18,8 +19,9 @@ class Task:
     train: Part
     validation: Part
     test: Part
-    published: str  # by other protocols, so only a guide
+    published: str = "none"  # by other protocols, so only a guide
     metric: str = "RMSE"
+    first_layer: Callable[[], keras.Layer] = keras.layers.Identity
 
     @property
     def has_label_at_each_step(self) -> bool:
@@ -112,6 +114,69 @@ def gestures() -> Task:
     return Task(train, (x[::5], y[::5]), test, "ROCKET 0.111, ResNet 0.022", "error rate")
 
 
+def _stored(name: str) -> list[Part]:
+    file = np.load(data_path(f"layers/{name}.npz"))
+    return [(file[f"x_{part}"], file[f"y_{part}"]) for part in ("train", "validation", "test")]
+
+
+def activity() -> Task:
+    """Which of five things a person does, from six radio signals."""
+    return Task(*_stored("activity"), metric="error rate")
+
+
+def movement() -> Task:
+    """Whether a walk leads to another room. The walks are padded, and the test's rooms are new."""
+    return Task(*_stored("movement"), metric="error rate", first_layer=keras.layers.Masking)
+
+
+def questions() -> Task:
+    """Which of six kinds of answer a question wants."""
+    embedding = partial(keras.layers.Embedding, 5000, 32, mask_zero=True)
+    return Task(*_stored("questions"), metric="error rate", first_layer=embedding)
+
+
+def chorales() -> Task:
+    """At each step of a chorale, the keys of the next chord."""
+    return Task(*((x.astype("float32"), y.astype("float32")) for x, y in _stored("chorales")))
+
+
+def adding() -> Task:
+    """The adding problem of Hochreiter and Schmidhuber, over 200 steps."""
+    numbers, order = np.random.default_rng(0).random((2, 12_000, 200))
+    is_marked = order.argsort(axis=1) < 2
+    x = np.dstack([numbers, is_marked]).astype("float32")
+    return Task(*_split(x, np.sum(numbers, axis=1, where=is_marked), 10_000, 11_000))
+
+
+def product() -> Task:
+    """The formula of `tasks.planted`, in which two of 20 series matter only by their product."""
+    random = np.random.default_rng(3)
+    series, noise = random.standard_normal((6000, 20)), random.standard_normal(6000)
+    first, second, third = (np.roll(series[:, k], lag) for lag, k in enumerate([3, 11, 7]))
+    target = np.tanh(2 * first) * second + third + noise / 10
+    x = _cut(np.column_stack([series, np.roll(target, 1)]), 10)
+    return Task(*_split(x, target[9:], 4500, 5000))
+
+
+def with_missing_cells(task: Task, fill: str) -> Task:
+    """Hide a fifth of the cells. `fill` is "nan", "indicators" (beside zeros) or "forward"."""
+    random = np.random.default_rng(0)
+
+    def hide(x: np.ndarray, y: np.ndarray) -> Part:
+        is_seen = random.random(x.shape) >= 0.2
+        zeros = np.where(is_seen, x, 0)
+        if fill == "indicators":
+            return np.dstack([zeros, ~is_seen]).astype("float32"), y
+        if fill == "forward":
+            newest = np.maximum.accumulate(is_seen * np.arange(x.shape[1])[:, None], axis=1)
+            return np.take_along_axis(zeros, newest, axis=1), y
+        return np.where(is_seen, x, np.nan), y
+
+    return replace(
+        task, **{name: hide(*getattr(task, name)) for name in ("train", "validation", "test")}
+    )
+
+
 TASKS: dict[str, Callable[[], Task]] = {
     "engines": engines,
     "jena": jena,
@@ -121,6 +186,12 @@ TASKS: dict[str, Callable[[], Task]] = {
     "decoys": lambda: sulfur(decoys=20),
     "cheetah": cheetah,
     "gestures": gestures,
+    "activity": activity,
+    "movement": movement,
+    "questions": questions,
+    "chorales": chorales,
+    "adding": adding,
+    "product": product,
 }
 
 
@@ -131,13 +202,14 @@ def _thin(part: Part, about: int) -> Part:
     return part[0][::stride], part[1][::stride]
 
 
-def errors(layer: keras.Layer, task: Task, seed: int) -> dict[str, float]:
-    """Train `layer` and a `Dense` on random batches until the validation error stops falling."""
+def errors(make: Callable[..., keras.Layer], task: Task, seed: int) -> dict[str, float]:
+    """Train a layer and a `Dense` on random batches until the validation error stops falling."""
     (x, y), is_classes = task.train, task.metric == "error rate"
     centre, scale = (0, 1) if is_classes else (y.mean(), y.std())
     width = int(y.max()) + 1 if is_classes else y.shape[-1] if y.ndim > 1 else 1
     cross_entropy = keras.losses.SparseCategoricalCrossentropy(from_logits=True)
-    model = keras.Sequential([keras.Input(x.shape[1:]), layer, keras.layers.Dense(width)])
+    body = [task.first_layer(), make(UNITS, return_sequences=task.has_label_at_each_step)]
+    model = keras.Sequential([keras.Input(x.shape[1:]), *body, keras.layers.Dense(width)])
     model.compile(keras.optimizers.Adam(0.002), cross_entropy if is_classes else "mse")
 
     def score(part: Part, metric: str) -> float:

@@ -48,15 +48,19 @@ def samples(task: Task) -> tuple[list[tuple[np.ndarray, np.ndarray]], float]:
     return list(parts), deviation[0]
 
 
-def errors(layer: str, name: str, seed: int, batch_size: int) -> dict[str, float]:
+def errors(
+    layer: str, name: str, seed: int, batch_size: int, missing: str | None
+) -> dict[str, float]:
     """The validation and test errors where the validation loss is lowest."""
     keras.backend.clear_session()
     keras.utils.set_random_seed(seed)
     make = (LAYERS | WITH_HISTORY)[layer]
     if name in lstm_tasks.TASKS:
         task = lstm_tasks.TASKS[name]()
-        recurrent = make(lstm_tasks.UNITS, return_sequences=task.has_label_at_each_step)
-        return lstm_tasks.errors(recurrent, task, seed)
+        if missing:
+            task = lstm_tasks.with_missing_cells(task, missing)
+        options = {"allow_missing": True} if missing == "nan" else {}
+        return lstm_tasks.errors(partial(make, **options), task, seed)
 
     (train, validation, test), deviation = samples(TASKS[name]())
     table = keras.Input(train[0].shape[1:])
@@ -84,6 +88,8 @@ def main() -> None:
     parser.add_argument("--layers", nargs="+", choices=layers, default=layers)
     parser.add_argument("--seeds", nargs="+", type=int, default=[0, 1, 2])
     parser.add_argument("--batch-size", type=int, default=128)
+    fills = ["nan", "indicators", "forward"]
+    parser.add_argument("--missing", choices=fills, help="hide a fifth of the cells in lstm_tasks")
     arguments = parser.parse_args()
 
     results = []
@@ -92,7 +98,7 @@ def main() -> None:
             print(f"{name}, published: {lstm_tasks.TASKS[name]().published}")
         for layer in [each for each in arguments.layers if each in LAYERS or name in EPOCHS]:
             for seed in arguments.seeds:
-                found = errors(layer, name, seed, arguments.batch_size)
+                found = errors(layer, name, seed, arguments.batch_size, arguments.missing)
                 figures = ", ".join(f"{part} {value:.4g}" for part, value in found.items())
                 print(f"{name}, {layer}, seed {seed}: {figures}", flush=True)
                 results.append({"task": name, "layer": layer, **found})

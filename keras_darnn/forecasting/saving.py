@@ -52,7 +52,7 @@ from keras_darnn.times.holidays import RecurringHolidays
 from keras_darnn.times.schedules import DaySchedule, FiscalSchedule, MonthSchedule, YearSchedule
 from keras_darnn.times.text import TimeOptions
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 _MEMBER = "forecaster.json"
 _KERAS_CONFIG, _KERAS_METADATA = "config.json", "metadata.json"
 _RECIPES: dict[str, type[Recipe]] = {**RECIPES, **compat.OLD_RECIPES}

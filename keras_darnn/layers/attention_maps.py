@@ -10,9 +10,10 @@ import numpy as np
 from keras import ops
 
 from keras_darnn.layers.causal_cell import CausalDARNNCell
+from keras_darnn.layers.causal_loop import run_cell
 from keras_darnn.layers.input_attention import InputAttention
 from keras_darnn.layers.temporal_attention import TemporalAttention
-from keras_darnn.layers.tensors import Nest, Tensor, zero_masked_steps
+from keras_darnn.layers.tensors import Nest, Tensor
 
 
 class Maps(NamedTuple):
@@ -119,24 +120,16 @@ def _of_stage(layer: keras.Layer, arguments: dict[str, Any]) -> Maps:
 
 
 def _of_causal(layer: keras.layers.RNN, arguments: dict[str, Any]) -> Maps:
-    cell, x = layer.cell, ops.cast(arguments["sequences"], layer.compute_dtype)
-    batch, length, n = x.shape
-    masks = [arguments.get("mask"), arguments.get("sequences_mask"), np.ones((batch, length))]
-    real = ops.cast(next(mask for mask in masks if mask is not None), "bool")
-    rows = zero_masked_steps(x, real)
-    states = cell.first_states(arguments.get("initial_state"), batch)
-
-    alpha, beta_sum = np.zeros((batch, length, n)), np.zeros((length, length))
-    beta = np.zeros((length, batch, cell.units), "float32")  # each unit's weight on each row
-    for t in reversed(range(length)) if layer.go_backwards else range(length):
-        _, after, *attention = cell(rows[:, t], states, return_attention=True)
-        is_real = real[:, t, None]
-        states = [ops.where(is_real, *pair) for pair in zip(after, states, strict=True)]
-        alpha[:, t], newest = (_array(is_real) * _array(weights) for weights in attention)
-        beta *= 1 - newest
-        beta[t] = newest
-        beta_sum[t] = beta.reshape(length, -1) @ np.repeat(_array(is_real), cell.units)
-    return Maps(_array(x), alpha, beta_sum / cell.units, is_causal=True)
+    x, masks = arguments["sequences"], [arguments.get("mask"), arguments.get("sequences_mask")]
+    real = ops.cast(
+        next((each for each in masks if each is not None), np.ones(x.shape[:2])), "bool"
+    )
+    states = layer.cell.first_states(arguments.get("initial_state"), x.shape[0])
+    run = run_cell(layer, x, states, real, return_sequences=True, return_attention=True)
+    alpha, beta = map(_array, run.attention)
+    if layer.go_backwards:
+        alpha, beta = alpha[:, ::-1], beta[:, ::-1, ::-1]
+    return Maps(_array(x), alpha, np.einsum("bt,bti->ti", _array(real), beta), is_causal=True)
 
 
 def _array(x: Tensor) -> np.ndarray:

@@ -1,13 +1,15 @@
 """`CausalDARNN`, which replaces `keras.layers.LSTM`. Its equations are in `causal_cell.py`."""
 
-import warnings
 from collections.abc import Sequence
 from typing import Any, Self
 
 import keras
 from keras import ops, tree
 
+from keras_darnn._validation import check_choice
+from keras_darnn.layers import compat
 from keras_darnn.layers.causal_cell import CausalDARNNCell
+from keras_darnn.layers.causal_loop import run_cell
 from keras_darnn.layers.tensors import (
     Shape,
     Tensor,
@@ -16,13 +18,15 @@ from keras_darnn.layers.tensors import (
     check_one_batch,
     check_sequence,
     shapes_of,
-    zero_masked_steps,
 )
 
-try:
-    from keras_darnn.layers.fast import training_loop
-except ImportError:  # No result depends on that folder.
-    training_loop = None  # type: ignore[assignment]
+
+def _tensorflow_has_a_gpu() -> bool:
+    if keras.backend.backend() != "tensorflow":
+        return False
+    import tensorflow as tf
+
+    return bool(tf.config.list_physical_devices("GPU"))
 
 
 def _of_cell(name: str) -> property:
@@ -34,7 +38,8 @@ class CausalDARNN(keras.layers.RNN):
     """The layer to use in place of an `LSTM`: a DA-RNN whose step `t` reads no row after `t`.
 
     At each row, input attention weighs the series, an `LSTMCell` reads them, and temporal attention
-    weighs the states so far. The cost is linear in the length. See `docs/equations.md`.
+    weighs the rows so far. As in an LSTM, `[h, c]` is the whole state and the cost is linear in the
+    length. `CausalDARNNCell` has the equations.
 
     It takes all the arguments of `keras.layers.LSTM`, in the same order. Its `kernel_` options also
     govern the attention's weights. The following are new, or differ.
@@ -43,27 +48,29 @@ class CausalDARNN(keras.layers.RNN):
         units: Size of the output and of the states, unless `cell` sets it.
         unit_forget_bias: Whether the gates' biases start spread over short and long memories
             (chrono initialization).
-        dropout: Fraction of the inputs hidden from the LSTM, but not from the attention.
-        return_state: Whether to return `[h, c]` too, where `h` is the last output. They can start
-            an `LSTM` or another `CausalDARNN`. They lack the attention's memory, so to go on with
-            the same sequence, use `stateful=True` or `layer.cell`.
         use_cudnn: Accepted unless it is `True`, because cuDNN's LSTM has no attention.
         cell: A recurrent cell to step in place of the `LSTMCell`, such as `GRUCell(32)`.
             `return_state` and `initial_state` then hold that cell's states.
         use_input_attention: With `False`, every series has the same weight.
-        use_temporal_attention: With `False`, the output has no context.
+        use_temporal_attention: With `False`, the newest row has all the weight.
+        allow_missing: Whether NaN marks a missing reading, which gets no attention. It changes no
+            weights, and no result on complete rows.
+        return_attention: Whether to return the input and the temporal attention too.
+        version: 1 for the earlier cell with seven states, whose weights load into no other.
 
     Attributes:
         cell: The `CausalDARNNCell`, which has all the weights and makes one step.
 
     Call arguments:
         sequences: Shaped `(batch, time, n)`, of any length.
-        initial_state: `[h, c]`, each `(batch, units)`, or all the states of `layer.cell`.
+        initial_state: `[h, c]`, each `(batch, units)`.
         mask: Shaped `(batch, time)`, and false where a step is padding.
         training: Whether dropout applies.
 
     Output shape:
-        `(batch, units)` or `(batch, time, units)`; then `h` and `c`.
+        `(batch, units)`, or `(batch, time, units)` with `return_sequences`. Then `h` and `c`, with
+        `return_state`. Then, with `return_attention`, the input attention `(batch, time, n)` and
+        each row's share in each output, `(batch, time)` or `(batch, time, time)`.
 
     Example:
         >>> model = keras.Sequential(
@@ -111,6 +118,9 @@ class CausalDARNN(keras.layers.RNN):
         cell: Any = None,
         use_input_attention: bool = True,
         use_temporal_attention: bool = True,
+        allow_missing: bool = False,
+        return_attention: bool = False,
+        version: int = 2,
         implementation: int = 2,
         **kwargs: Any,
     ) -> None:
@@ -121,13 +131,13 @@ class CausalDARNN(keras.layers.RNN):
             )
         if "target_columns" in kwargs:
             raise ValueError(f"{owner} reads all columns alike. Leave out `target_columns`.")
-        if "return_attention" in kwargs:
-            raise ValueError(f"{owner} has no `return_attention`. `explain` gives its attention.")
-        attention_cell = CausalDARNNCell(
+        is_current = check_choice("version", version, (1, 2)) == 2
+        attention_cell = (CausalDARNNCell if is_current else compat.CausalDARNNCell)(
             units,
             cell=cell,
             use_input_attention=use_input_attention,
             use_temporal_attention=use_temporal_attention,
+            allow_missing=allow_missing,
             activation=activation,
             recurrent_activation=recurrent_activation,
             use_bias=use_bias,
@@ -161,8 +171,13 @@ class CausalDARNN(keras.layers.RNN):
         )
         self.use_cudnn = use_cudnn
         self.supports_masking = True
-        # As in an LSTM, these are the sizes of `[h, c]`. The cell has more states.
-        self.state_size = self.cell.returned_states(self.cell.state_size)
+        self.return_attention = return_attention
+        self.version = version
+        if version == 1:
+            self.state_size = self.cell.returned_states(self.cell.state_size)
+        # On a GPU, Keras would have XLA compile again for each length. As with an LSTM,
+        # `use_cudnn=False` lets it.
+        self.supports_jit = use_cudnn is False or not _tensorflow_has_a_gpu()
 
     units = _of_cell("units")
     activation = _of_cell("activation")
@@ -189,6 +204,7 @@ class CausalDARNN(keras.layers.RNN):
     def build(self, sequences_shape: Shape, initial_state_shape: Any = None) -> None:
         check_sequence(type(self).__name__, "its input", sequences_shape)
         super().build(sequences_shape)
+        self.supports_jit = self.supports_jit or sequences_shape[1] is not None
 
     def call(
         self,
@@ -203,49 +219,62 @@ class CausalDARNN(keras.layers.RNN):
         owner, built_shape = type(self).__name__, (None, None, self.cell.n_series)
         check_sequence(owner, "its input", shapes_of(sequences), built_shape)
         mask = check_mask(owner, sequences_mask if mask is None else mask, sequences)
-        sequences = zero_masked_steps(ops.cast(sequences, self.compute_dtype), mask)
-        if initial_state is not None:
-            initial_state = self._all_states(initial_state, sequences)
+        if self.unroll and sequences.shape[1] is None:
+            raise ValueError(f"With `unroll=True`, {owner} needs a fixed number of time steps.")
 
-        result = super().call(sequences, initial_state, mask, training)
-        if not self.return_state:
-            return result
-        output, *states = result
-        return output, *self.cell.returned_states(states)
+        output, states, attention = run_cell(
+            self,
+            sequences,
+            self._first_states(initial_state, sequences),
+            mask,
+            training=bool(training),
+            return_sequences=self.return_sequences,
+            return_attention=self.return_attention,
+        )
+        if self.stateful:
+            for variable, state in zip(self.states, states, strict=True):
+                variable.assign(state)
+        if self.version == 1:
+            states = self.cell.returned_states(states)
+        return self._as_returned(output, states, attention)
 
-    def _all_states(self, given: Any, sequences: Tensor) -> list[Tensor]:
-        """Check a given `initial_state`, and complete `[h, c]` with an empty attention context."""
-        owner, given = type(self).__name__, tree.flatten(given)
-        is_whole = len(given) == len(self.cell.state_size)
-        check_initial_state(owner, given, self.cell.state_size if is_whole else self.state_size)
-        check_one_batch(owner, [sequences, given])
-        if self.return_state and not is_whole:
-            warnings.warn(
-                f"{owner} takes and returns `[h, c]`, which lack its attention's memory. If you "
-                "feed them back to go on with a sequence, as a decoder that runs step by step "
-                "does, the outputs will differ from those of one call. For that, step "
-                "`layer.cell`, set `stateful=True`, or keep an `LSTM` as the decoder.",
-                stacklevel=2,
-            )
+    def _first_states(self, given: Any, sequences: Tensor) -> list[Tensor]:
+        """Return the states that `sequences` start from: those given, those kept, or new ones."""
+        if given is None and self.stateful:
+            # PyTorch's gradient needs the kept states as they were before the call changed them.
+            given = [ops.copy(state) for state in self.states]
+        if given is not None:
+            is_whole = len(tree.flatten(given)) == len(self.cell.state_size)
+            sizes = self.cell.state_size if is_whole else self.state_size
+            check_initial_state(type(self).__name__, given, sizes)
+            check_one_batch(type(self).__name__, [sequences, given])
+            if self.version == 1 and self.return_state and not is_whole:
+                compat.warn_of_lost_memory()
         return self.cell.first_states(given, ops.shape(sequences)[0])
 
-    def inner_loop(
-        self, sequences: Tensor, initial_state: Any, mask: Tensor | None, training: bool = False
-    ) -> tuple[Tensor, Tensor, list[Tensor]]:
-        """Use the fast path when training in a TensorFlow graph, and otherwise Keras's loop."""
-        if training and training_loop is not None:
-            result = training_loop(self, sequences, initial_state, mask)
-            if result is not None:
-                return result
-        return super().inner_loop(sequences, initial_state, mask, training)
+    def _as_returned(self, output: Any, states: list[Any], attention: list[Any]) -> Any:
+        others = states * self.return_state + attention * self.return_attention
+        return (output, *others) if others else output
+
+    def compute_output_shape(self, sequences_shape: Shape, initial_state_shape: Any = None) -> Any:
+        batch, length, _ = sequences_shape
+        outputs = (batch, length) if self.return_sequences else (batch,)
+        states = [(batch, size) for size in self.state_size]
+        attention = [tuple(sequences_shape), (*outputs, length)]
+        return self._as_returned((*outputs, self.units), states, attention)
+
+    def compute_mask(self, inputs: Any, mask: Any) -> Any:
+        mask = tree.flatten(mask)[0] if self.return_sequences else None
+        return self._as_returned(mask, [None] * len(self.state_size), [None, None])
 
     def get_config(self) -> dict[str, Any]:
         of_cell = self.cell.get_config()
         for name in ("name", "dtype", "trainable"):
             del of_cell[name]
-        return super().get_config() | of_cell | {"use_cudnn": self.use_cudnn}
+        own = {"use_cudnn": self.use_cudnn, "return_attention": self.return_attention}
+        return super().get_config() | of_cell | own
 
     @classmethod
     def from_config(cls, config: dict[str, Any], custom_objects: Any = None) -> Self:
         with keras.saving.custom_object_scope(custom_objects or {}):
-            return cls(**config)
+            return cls(**{"version": 1} | config)  # The configs of version 1 name none.

@@ -27,9 +27,9 @@ from keras_darnn.layers.tensors import (
 )
 
 try:
-    from keras_darnn.layers.fast import additive_scorer
+    from keras_darnn.layers.fast import additive_scorer, training_loop
 except ImportError:  # No result depends on that folder.
-    additive_scorer = None  # type: ignore[assignment]
+    additive_scorer = training_loop = None  # type: ignore[assignment]
 
 States: TypeAlias = list[Tensor]  # the cell's, such as an LSTM's `[h, s]`
 Scorer: TypeAlias = Callable[[States], Tensor]  # from those to a score for each item attended to
@@ -194,6 +194,7 @@ def scan(
     constants: Sequence[keras.Variable] = (),
     unroll: bool = False,
     training: bool = False,
+    is_linear: bool = False,
 ) -> tuple[Nest, list[Tensor]]:
     """Run `states, outputs = step(states, [x[:, t] for x in sequences])` for each `t`.
 
@@ -205,23 +206,35 @@ def scan(
         constants: All the variables that `step` reads, if it is known to change none.
         unroll: Whether to write the loop out step by step.
         training: Whether a gradient is likely to follow. It changes no result.
+        is_linear: Whether a step's cost is independent of the length, so that copying whole
+            sequences at each step would outweigh it. It changes no result either.
 
     Returns:
         The last states, and each output as `(batch, time, size)`.
     """
-    by_time = [swap_axes(x) for x in sequences]
-    if unroll or keras.backend.backend() not in ("tensorflow", "jax"):
-        states, outputs = _python_loop(step, states, by_time)
-    elif keras.backend.backend() == "jax":
-        import jax
+    by_time, backend = [swap_axes(x) for x in sequences], keras.backend.backend()
+    # For the gradient, TensorFlow keeps a copy per step of a variable that is read in the loop.
+    values = [(each, ops.copy(each)) for each in constants if backend == "tensorflow"]
+    with keras.StatelessScope(values, initialize_variables=False) if values else nullcontext():
+        if unroll or backend not in ("tensorflow", "jax"):
+            states, outputs = _python_loop(step, states, by_time)
+        elif training and is_linear and training_loop is not None and not _is_eager():
+            states, outputs = training_loop(step, states, by_time, output_sizes)
+        elif backend == "jax":
+            import jax
 
-        states, outputs = jax.lax.scan(step, states, by_time)
-    else:
-        # For the gradient, TensorFlow keeps a copy per step of a variable that is read in the loop.
-        values = [(variable, ops.copy(variable)) for variable in constants]
-        with keras.StatelessScope(values, initialize_variables=False) if values else nullcontext():
-            states, outputs = _while_loop(step, states, by_time, output_sizes, training)
+            states, outputs = jax.lax.scan(step, states, by_time)
+        else:
+            states, outputs = _while_loop(step, states, by_time, output_sizes, training, is_linear)
     return states, [swap_axes(x) for x in outputs]
+
+
+def _is_eager() -> bool:
+    if keras.backend.backend() != "tensorflow":
+        return False
+    import tensorflow as tf
+
+    return bool(tf.executing_eagerly())
 
 
 def _while_loop(
@@ -230,25 +243,31 @@ def _while_loop(
     by_time: list[Tensor],
     output_sizes: Sequence[int | Tensor],
     training: bool,
+    is_linear: bool,
 ) -> tuple[Nest, list[Tensor]]:
     import tensorflow as tf
 
     (length, batch, _), dtype = ops.shape(by_time[0]), by_time[0].dtype
-    # A graph writes its outputs into tensors. The gradient of a `TensorArray` would copy it at each
-    # step under XLA, even if nothing uses it, and `tf.vectorized_map` cannot convert that gradient.
-    is_eager = tf.executing_eagerly()
+    # Under XLA the gradient of a `TensorArray` copies it at each step, even if nothing uses it, and
+    # `tf.vectorized_map` cannot convert that. So the paper's stages write into tensors, which a
+    # graph without XLA copies at each step.
+    uses_arrays = is_linear or tf.executing_eagerly()
     written = full_precision(dtype)  # GPUs have no kernel that scatters 16-bit numbers.
-    outputs = [
-        tf.TensorArray(dtype, length) if is_eager else tf.zeros((length, batch, size), written)
-        for size in output_sizes
-    ]
+
+    def empty(size: int | Tensor) -> Any:
+        if not uses_arrays:
+            return tf.zeros((length, batch, size), written)
+        shape = (by_time[0].shape[1], size if isinstance(size, int) else None)
+        return tf.TensorArray(dtype, length, element_shape=shape)
+
+    outputs = [empty(size) for size in output_sizes]
     # Adding to zeros has the cheaper gradient, and updating is what exporters can convert.
     scatter = tf.tensor_scatter_nd_add if training else tf.tensor_scatter_nd_update
     # A replica may get an empty batch, and TensorFlow refuses to write to an empty tensor.
     writes = min(batch, 1) if isinstance(batch, int) else tf.minimum(batch, 1)
 
     def write(t: Tensor, output: Any, row: Tensor, size: int | Tensor) -> Any:
-        if is_eager:
+        if uses_arrays:
             return output.write(t, row)
         update = tf.reshape(tf.cast(row, written), (writes, batch, size))
         return scatter(output, tf.fill((writes, 1), t), update)
@@ -268,7 +287,7 @@ def _while_loop(
         (0, tree.flatten(states), outputs),
         maximum_iterations=length,
     )
-    outputs = [x.stack() if is_eager else tf.cast(x, dtype) for x in outputs]
+    outputs = [x.stack() if uses_arrays else tf.cast(x, dtype) for x in outputs]
     return tree.pack_sequence_as(states, last), outputs
 
 

@@ -263,13 +263,13 @@ def read_lookback(
     inputs: Inputs, features: Tensor, dtype: Any, layer_options: dict[str, Any]
 ) -> Tensor:
     """Add to each step's `features` the output of a `CausalDARNN` at the block of that step."""
-    # Dropout comes after it, because Keras's RNN also advances its seeds in inference, which a
-    # resumed fit could not repeat.
+    # The recipe was tuned with version 1 of the layer, and its backups and searches hold that.
     outputs = CausalDARNN(
         min(layer_options["encoder_units"], _MAX_LOOKBACK_UNITS),
         return_sequences=True,
         dtype=dtype,
         name="lookback",
+        version=1,
     )(inputs.blocks)
     outputs = layers.Dropout(_LOOKBACK_DROPOUT, dtype=dtype)(outputs)
     at_steps = layers.Dot((2, 1), dtype=dtype)([inputs.step_blocks, outputs])

@@ -126,8 +126,8 @@ def test_foreign_and_newer_files(tmp_path):
     with pytest.raises(ValueError, match="not saved by a Forecaster"):
         Forecaster.load(path)
     with zipfile.ZipFile(path, "a") as archive:
-        archive.writestr("forecaster.json", json.dumps({"format_version": 5}))
-    with pytest.raises(ValueError, match=r"format version 5.*Upgrade"):
+        archive.writestr("forecaster.json", json.dumps({"format_version": 6}))
+    with pytest.raises(ValueError, match=r"format version 6.*Upgrade"):
         Forecaster.load(path)
 
 

@@ -10,14 +10,28 @@ import reference
 import tensorflow as tf
 from ai_edge_litert.interpreter import Interpreter
 from keras import Input, Sequential, layers
-from support import BATCH, M, N, T, assert_close, built, enlarge, needs_recent_keras, normal
+from support import (
+    BATCH,
+    Leaky,
+    N,
+    T,
+    assert_close,
+    built,
+    enlarge,
+    needs_recent_keras,
+    normal,
+    pretend_a_gpu,
+)
 
 from keras_darnn import CausalDARNN, CausalDARNNCell
 
+M = 12  # `c` then keeps two numbers of the row before, so it projects the four series.
 X, H, C = normal(BATCH, T, N), normal(BATCH, M), normal(BATCH, M, seed=1)
 # Padded at the end, at the start, and in the middle.
 REAL = np.array([[1, 1, 1, 1, 0, 0], [0, 0, 1, 1, 1, 1], [1, 0, 0, 1, 1, 1]], bool)
-pytestmark = pytest.mark.filterwarnings("ignore:CausalDARNN takes and returns")
+OPEN = tf.TensorSpec((None, None, N))
+WITH_GAPS = np.where(normal(BATCH, T, N, seed=2) > 0.7, np.nan, X)
+WITH_GAPS[0, 0] = WITH_GAPS[1, 3] = np.nan
 
 
 def sequences(**options):
@@ -34,6 +48,40 @@ def test_the_equations_at_any_length():
     open_length = tf.function(layer, input_signature=[tf.TensorSpec((None, None, N))])
     assert_close(open_length(X[:, :4]), expected(layer)[:, :4])
     assert_close(built(CausalDARNN(M), X)(X), expected(layer)[:, -1])
+
+
+@pytest.mark.parametrize("units", [1, 3, M, 20])
+def test_the_equations_and_both_maps_with_each_way_to_keep_the_row_before(units):
+    layer = built(CausalDARNN(units, return_sequences=True, return_attention=True), X)
+    results = zip(*(reference.causal(layer.cell, window) for window in X), strict=True)
+    outputs, alpha, beta = map(np.array, results)
+    assert_close(layer(X), [outputs, alpha, beta])
+    last = built(CausalDARNN(units, return_attention=True), X)
+    assert_close(last(X), [outputs[:, -1], alpha, beta[:, -1]])
+
+
+def test_the_maps_follow_the_states_and_skip_padding_in_a_model_of_any_length():
+    rows, layer = Input((None, N)), sequences(return_state=True, return_attention=True)
+    model = keras.Model(rows, list(layer(layers.Masking()(rows))))
+    assert [x.shape[-1] for x in model.outputs] == [M, M, M, N, None]
+    run = tf.function(model, input_signature=[tf.TensorSpec((None, None, N))])
+    *_, alpha, beta = (x.numpy() for x in run(X * REAL[..., None]))
+    for k, real in enumerate(REAL):
+        maps = reference.causal(layer.cell, X[k, real])[1:]
+        assert_close([alpha[k, real], beta[k][np.ix_(real, real)]], maps)
+        assert not alpha[k, ~real].any() and not beta[k][:, ~real].any()
+
+
+def test_it_steps_an_lstm_cell_in_a_while_loop(monkeypatch):
+    layer, called, call = sequences(), [], layers.LSTMCell.call
+
+    def counted(cell, *arguments):
+        called.append(cell)
+        return call(cell, *arguments)
+
+    monkeypatch.setattr(layers.LSTMCell, "call", counted)
+    operations = tf.function(layer).get_concrete_function(X).graph.get_operations()
+    assert called == [layer.cell] and sum("While" in op.type for op in operations) == 1
 
 
 def test_it_takes_the_arguments_of_an_lstm_in_their_order():
@@ -69,8 +117,9 @@ def test_a_mask_passes_through_a_stack_and_beside_an_initial_state():
 def test_the_states_are_the_output_and_the_cells_and_start_an_lstm():
     layer = sequences(return_state=True)
     outputs, h, c = layer(X)
-    _, _, _, cell_c, *_ = layers.RNN(layer.cell, return_state=True)(X)
-    assert_close([h, c], [outputs[:, -1], cell_c], 0)
+    rnn = layers.RNN(layer.cell, return_state=True)
+    assert_close([h, h, c], [outputs[:, -1], *rnn(X)[1:]], 1e-6)
+    assert [x.shape for x in rnn(Input((T, N)))] == [(None, M)] * 3
     _, *states = layer(Input((T, N)))
     assert layers.LSTM(M)(Input((2, 1)), initial_state=states).shape == (None, M)
     assert_close(layer(X, initial_state=[0 * H, 0 * C])[0], outputs, 0)
@@ -88,9 +137,70 @@ def test_a_sample_that_is_all_padding_keeps_its_states_as_in_an_lstm(training):
     assert_close(results(sequences(return_state=True)), results(lstm), 0)
 
 
-def test_feeding_the_two_states_back_gets_a_warning():
-    with pytest.warns(UserWarning, match="lack its attention's memory.*`layer.cell`"):
-        sequences(return_state=True)(X, initial_state=[H, C])
+CELLS = {
+    "default": lambda: {"units": M},
+    "missing": lambda: {"units": M, "allow_missing": True},
+    "gru": lambda: {"cell": layers.GRUCell(M)},
+    "stack": lambda: {"cell": layers.StackedRNNCells([layers.GRUCell(3), layers.LSTMCell(M)])},
+    "output of another size": lambda: {"cell": Leaky(M)},
+}
+
+
+@pytest.mark.parametrize("kind", CELLS)
+def test_one_row_at_a_time_with_the_states_fed_back_equals_one_call(kind):
+    x = WITH_GAPS if kind == "missing" else X
+    layer = built(CausalDARNN(**CELLS[kind](), return_sequences=True, return_state=True), x)
+    whole, *last = layer(x)
+    states = None
+    for t in range(T):
+        output, *states = layer(x[:, t : t + 1], initial_state=states)
+        assert_close(output[:, 0], whole[:, t])
+    assert_close(states, last)
+    assert len(states) == {"gru": 1, "stack": 3}.get(kind, 2)
+
+
+@pytest.mark.parametrize(("activation", "least"), [("tanh", -1), ("sigmoid", 0)])
+def test_the_activation_bounds_the_output(activation, least):
+    outputs = sequences(activation=activation)(100 * X).numpy()
+    assert least <= outputs.min() < least + 0.1 and 0.9 < outputs.max() <= 1
+
+
+@pytest.mark.parametrize("units", [3, M, 20])
+def test_missing_cells_get_no_attention_and_leave_gradients_finite(units):
+    options = {"return_sequences": True, "return_attention": True}
+    layer = built(CausalDARNN(units, allow_missing=True, **options), X)
+    x = tf.constant(WITH_GAPS)
+    with tf.GradientTape() as tape:
+        tape.watch(x)
+        results = layer(x, training=True)
+    by_window = zip(*(reference.causal(layer.cell, window) for window in WITH_GAPS), strict=True)
+    assert_close(results, [np.array(each) for each in by_window])
+    assert not results[1].numpy()[np.isnan(WITH_GAPS)].any()
+    d_x, *d_weights = tape.gradient(results[0], [x, *layer.trainable_variables])
+    assert all(np.isfinite(each).all() for each in (d_x, *d_weights))
+    assert np.array_equal(d_x == 0, np.isnan(WITH_GAPS))
+    assert_close(layer(X), built(CausalDARNN(units, **options), X)(X))
+
+
+def test_with_even_scores_a_missing_reading_counts_as_the_one_before():
+    layer = built(CausalDARNN(20, use_input_attention=False, allow_missing=True), X)
+    gap, filled = X.copy(), X.copy()
+    gap[:, 2:4, 1], filled[:, 2:4, 1] = np.nan, X[:, 1:2, 1]
+    assert_close(layer(gap), layer(filled))
+
+
+def test_a_long_run_of_missing_rows_stays_finite():
+    x = np.concatenate([X, np.full((BATCH, 300, N), np.nan, "float32")], axis=1)
+    layer = enlarge(sequences(allow_missing=True, return_state=True), 3)
+    assert all(np.isfinite(each).all() for each in tf.function(layer)(x))
+
+
+@pytest.mark.parametrize("length", [None, T])
+def test_on_a_gpu_only_a_fixed_length_is_compiled(length, monkeypatch):
+    pretend_a_gpu(monkeypatch)
+    model = Sequential([Input((length, N)), CausalDARNN(M)])
+    model.compile("sgd", "mse")
+    assert model.jit_compile == (length is not None)
 
 
 def test_stateful_chunks_and_the_cell_equal_the_whole():
@@ -99,6 +209,7 @@ def test_stateful_chunks_and_the_cell_equal_the_whole():
     for _ in range(2):
         stream.reset_states()
         assert_close(np.concatenate([stream(X[:, :2]), stream(X[:, 2:])], 1), expected(whole))
+    assert_close(stream.states, sequences(return_state=True)(X)[1:])
     assert_close(layers.RNN(whole.cell, return_sequences=True)(X), expected(whole))
     states = whole.cell.get_initial_state(BATCH)
     for t in range(2):
@@ -153,26 +264,17 @@ def test_dropout_is_drawn_anew_for_each_call_in_training_alone(make):
     assert_close(layer(X), layer(X), 0)
 
 
-def test_a_users_cell_is_stepped_and_its_states_are_returned():
-    own = built(CausalDARNN(cell=layers.LSTMCell(M), use_input_attention=False), X)
-    default = built(CausalDARNN(M, use_input_attention=False), X)
-    for name in ("kernel", "recurrent_kernel", "bias"):
-        getattr(default.cell, name).assign(getattr(own.cell.cell, name))
-    for name in "gLSVPr":
-        getattr(default.cell, name).assign(getattr(own.cell, name))
-    assert_close(own(X), default(X))
-    output, h = CausalDARNN(cell=layers.GRUCell(M), return_state=True)(X, initial_state=[H])
-    assert output.shape == h.shape == (BATCH, M)
+def test_a_users_lstm_cell_computes_the_equations():
+    layer = built(CausalDARNN(cell=layers.LSTMCell(M), return_sequences=True), X)
+    assert_close(layer(X), expected(layer))
 
 
-def test_without_its_additions_it_is_an_lstm_on_the_values_and_their_changes():
-    layer = sequences(use_input_attention=False, use_temporal_attention=False)
-    layer.cell.L.assign(0 * layer.cell.L)
-    layer.cell.g.assign(np.ones(layer.cell.g.shape))
-    features = np.concatenate([X, 2 * np.diff(X, axis=1, prepend=X[:, :1])], axis=-1)
-    lstm = built(layers.LSTM(M, return_sequences=True), features)
-    lstm.set_weights(layer.get_weights()[:3])
-    assert_close(layer(X), lstm(features))
+def test_dropout_hides_a_series_from_the_whole_layer_for_a_whole_sample():
+    x = normal(40, T, 1)
+    layer = built(CausalDARNN(M, dropout=0.5), x)
+    dropped = layer(x, training=True).numpy()
+    is_hidden, is_kept = (np.isclose(dropped, layer(k * x), atol=1e-5).all(axis=1) for k in (0, 2))
+    assert (is_hidden ^ is_kept).all() and 8 < is_hidden.sum() < 32
 
 
 @pytest.mark.parametrize(
@@ -181,7 +283,8 @@ def test_without_its_additions_it_is_an_lstm_on_the_values_and_their_changes():
         {"cell": layers.GRUCell(M), "use_temporal_attention": False},
         {"units": M, "activation": "relu", "use_bias": False, "implementation": 1, "seed": 1}
         | {"dropout": 0.1, "kernel_regularizer": "l2", "recurrent_constraint": "unit_norm"}
-        | {"go_backwards": True, "unroll": True, "use_input_attention": False},
+        | {"go_backwards": True, "unroll": True, "use_input_attention": False}
+        | {"allow_missing": True},
     ],
 )
 def test_saving(options, tmp_path):
@@ -195,7 +298,7 @@ def test_saving(options, tmp_path):
 
 def test_regularizers_and_freezing_reach_the_attention():
     layer = built(CausalDARNN(M, kernel_regularizer=keras.regularizers.L1(1.0)), X)
-    kernels = [getattr(layer.cell, name) for name in ["kernel", *"WULSVP"]]
+    kernels = [getattr(layer.cell, name) for name in ["kernel", *"QWUPVS"]]
     assert float(sum(layer.losses)) == pytest.approx(sum(np.abs(w).sum() for w in kernels))
     assert not built(CausalDARNN(cell=layers.GRUCell(M), trainable=False), X).trainable_weights
 
@@ -208,6 +311,16 @@ def test_precision_in_training(dtype, tolerance):
     outputs = tf.function(lambda: layer(X, training=True))()
     assert outputs.dtype == layer.compute_dtype
     assert_close(tf.cast(outputs, "float64"), expected(layer), tolerance)
+
+
+def test_float16_takes_values_of_ten_thousand():
+    assert np.isfinite(CausalDARNN(32, dtype="mixed_float16")(1e4 * normal(64, T, 3))).all()
+
+
+def test_no_bias_takes_all_the_weight_from_a_series():
+    layer = sequences(return_attention=True)
+    layer.cell.b.assign(np.broadcast_to([1e4, -1e4, -1e4, -1e4], layer.cell.b.shape))
+    assert layer(X)[1].numpy().min() > 0.01
 
 
 @pytest.mark.slow
@@ -234,12 +347,14 @@ def test_large_steps_of_gradient_descent_leave_attention_on_every_series_that_ma
         (lambda: CausalDARNN(), "`units` must be an integer"),
         (lambda: CausalDARNN(M, use_cudnn=True), "cuDNN's LSTM has no attention"),
         (lambda: CausalDARNN(M, target_columns=[0]), "Leave out `target_columns`"),
-        (lambda: CausalDARNN(M, return_attention=True), "`explain` gives its attention"),
+        (lambda: CausalDARNN(M, version=3), "`version` must be one of"),
+        (lambda: CausalDARNN(M, version=1, allow_missing=True), "cannot take `allow_missing"),
+        (lambda: tf.function(sequences(unroll=True)).get_concrete_function(OPEN), "fixed number"),
         (lambda: CausalDARNN(layers.GRUCell(M)), "by keyword"),
         (lambda: CausalDARNN(cell=layers.GRUCell(M), dropout=0.1), r"\['dropout'\] to your `cell`"),
         (lambda: CausalDARNN(M)(X[0]), r"\(batch, time, features\)"),
         (lambda: sequences()(X[..., :2]), r"built for.*\(None, None, 4\)"),
-        (lambda: sequences()(X, initial_state=[H]), r"\(batch, 7\), \(batch, 7\)"),
+        (lambda: sequences()(X, initial_state=[H]), r"\(batch, 12\), \(batch, 12\)"),
     ],
 )
 def test_mistakes_are_named(mistake, message):

@@ -6,31 +6,12 @@ import pytest
 import reference
 import tensorflow as tf
 from keras.layers import GRUCell, LSTMCell, StackedRNNCells
-from support import BATCH, M, N, P, T, assert_close, built, enlarge, normal, sample, shop
+from support import BATCH, Leaky, M, N, P, T, assert_close, built, enlarge, normal, sample, shop
 
 from keras_darnn import DARNN, DARNNLayer, DARNNPlus, Forecaster, InputAttention, TemporalAttention
 
 X = sample()[0]
 REAL = tf.constant([[1, 1, 1, 1, 0, 0], [0, 0, 1, 1, 1, 1], [1, 0, 0, 1, 1, 1]]) > 0
-
-
-@keras.saving.register_keras_serializable("tests")
-class Leaky(keras.Layer):
-    """The least that a cell can be. Its output is not its state, nor of the same size."""
-
-    def __init__(self, units, **kwargs):
-        super().__init__(**kwargs)
-        self.output_size, self.state_size = units, units + 2
-
-    def build(self, shape):
-        self.kernel = self.add_weight(shape=(shape[-1], self.state_size))
-
-    def call(self, x, states):
-        state = 0.5 * states[0] + keras.ops.matmul(x, self.kernel)
-        return keras.ops.tanh(state[:, 2:]), state
-
-    def get_config(self):
-        return super().get_config() | {"units": self.output_size}
 
 
 @pytest.mark.parametrize("training", [False, True])

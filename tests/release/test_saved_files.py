@@ -1,9 +1,10 @@
 """The files in `saved/` stand for users' own. Never make them again.
 
-530a5a5 wrote version 1, 11de65f version 2, and d43be45 version 3.
+530a5a5 wrote version 1, 11de65f version 2, d43be45 version 3, and ec10fdc version 4.
 Write new ones under the oldest Keras that is supported, which cannot read a newer one's files.
 """
 
+import pickle
 import shutil
 import zipfile
 from pathlib import Path
@@ -16,7 +17,7 @@ import pandas as pd
 import pytest
 from support import assert_close
 
-from keras_darnn import DARNNHyperModel, Forecaster
+from keras_darnn import CausalDARNN, DARNNHyperModel, Forecaster
 
 SAVED = Path(__file__).parent / "saved"
 
@@ -62,7 +63,18 @@ def test_keras_opens_the_network_of_a_saved_forecaster(recipe):
 
 
 @pytest.mark.filterwarnings("error:Skipping variable loading")
-@pytest.mark.parametrize("name", ["v1-darnn", "v1-sequential", "v1-stages", "v3-plus"])
+@pytest.mark.parametrize(
+    "name",
+    [
+        "v1-darnn",
+        "v1-sequential",
+        "v1-stages",
+        "v3-plus",
+        "v4-stack",
+        pytest.param("v4-cells", marks=pytest.mark.slow),
+    ],
+)
+@pytest.mark.filterwarnings("ignore:With `version=1`")
 def test_keras_files_give_their_outputs_and_resume_training(name, tmp_path):
     model = keras.saving.load_model(SAVED / f"{name}.keras", safe_mode=True)
     kept = np.load(SAVED / f"{name}.npz")
@@ -84,6 +96,39 @@ def test_a_file_of_format_3_keeps_its_calendar_and_its_forecasts():
     assert list(forecast["time"].dt.strftime("%d %H%z")) == ["04 06+0100", "04 07+0100"] * 2
     expected = pd.read_csv(SAVED / "v3-default.csv")
     np.testing.assert_allclose(forecast["forecast"], expected["forecast"], atol=1e-4)
+
+
+@pytest.mark.parametrize("name", ["v4-default.keras", "v4-default.pickle"])
+def test_a_forecaster_of_format_4_and_its_pickle_give_their_forecasts(name):
+    path = SAVED / name
+    old = Forecaster.load(path) if path.suffix == ".keras" else pickle.loads(path.read_bytes())
+    expected, kept = pd.read_csv(SAVED / "v4-default.csv"), np.load(SAVED / "v4-default.npz")
+    np.testing.assert_allclose(old.backtest(begun_on(), -4)[list(expected)], expected, atol=1e-4)
+    again = pickle.loads(pickle.dumps(old))
+    assert_close(again.model.get_layer("lookback")(kept["x0"]), kept["output"])
+
+
+def test_weights_of_format_4_load_with_the_version_that_the_error_names():
+    def loaded(**version):
+        stack = [CausalDARNN(5, return_sequences=True, **version), CausalDARNN(4, **version)]
+        body = [keras.layers.Masking(), *stack, keras.layers.Dense(1)]
+        model = keras.Sequential([keras.Input((None, 3)), *body])
+        model.load_weights(SAVED / "v4-stack.weights.h5")
+        return model
+
+    kept = np.load(SAVED / "v4-stack.npz")
+    assert_close(loaded(version=1)(kept["x0"]), kept["output"])
+    with pytest.raises(ValueError, match=r"CausalDARNN\(\.\.\., version=1\)"):
+        loaded()
+
+
+def test_a_step_of_format_4_streams_with_its_seven_states_and_saves_again(tmp_path):
+    keras.saving.load_model(SAVED / "v4-step.keras").save(tmp_path / "again.keras")
+    step, kept = keras.saving.load_model(tmp_path / "again.keras"), np.load(SAVED / "v4-step.npz")
+    states = [np.zeros((8, x.shape[1]), "float32") for x in step.inputs[1:]]
+    for row in kept["x0"].swapaxes(0, 1):
+        states = step([row, *map(np.array, states)])
+    assert_close(states[0], kept["output"])
 
 
 def test_a_frozen_part_of_darnn_plus_stays_frozen():
@@ -121,24 +166,26 @@ def assert_forecasts(forecaster, name):
 
 @pytest.mark.filterwarnings("ignore::keras_darnn.DataWarning")
 @pytest.mark.slow
-def test_a_search_folder_gives_its_winner_and_goes_on(tmp_path):
-    folder = shutil.copytree(SAVED / "v3-search", tmp_path / "search")
+@pytest.mark.parametrize("version", ["v3", "v4"])
+def test_a_search_folder_gives_its_winner_and_goes_on(version, tmp_path):
+    folder = shutil.copytree(SAVED / f"{version}-search", tmp_path / "search")
     hypermodel, tuner = search(folder, trials=1)
     (score,) = (trial.score for trial in tuner.oracle.trials.values())
-    assert_forecasts(hypermodel.best_forecaster(tuner), "v3-search.csv")
+    assert_forecasts(hypermodel.best_forecaster(tuner), f"{version}-search.csv")
     first, second = search(folder, trials=2)[1].oracle.trials.values()
     assert first.score == score and second.status == "COMPLETED"
 
 
 @pytest.mark.filterwarnings("ignore::keras_darnn.DataWarning")
 @pytest.mark.slow
-def test_a_backup_resumes_after_its_second_epoch(tmp_path):
-    folder, begun = shutil.copytree(SAVED / "v3-backup", tmp_path / "backup"), []
+@pytest.mark.parametrize("version", ["v3", "v4"])
+def test_a_backup_resumes_after_its_second_epoch(version, tmp_path):
+    folder, begun = shutil.copytree(SAVED / f"{version}-backup", tmp_path / "backup"), []
     watcher = keras.callbacks.LambdaCallback(on_epoch_begin=lambda epoch, _: begun.append(epoch))
     forecaster = fit_with_backup(folder, watcher)
     assert begun == [2, 3]
-    assert_forecasts(forecaster, "v3-backup.csv")
-    expected = pd.read_csv(SAVED / "v3-backup-history.csv")
+    assert_forecasts(forecaster, f"{version}-backup.csv")
+    expected = pd.read_csv(SAVED / f"{version}-backup-history.csv")
     np.testing.assert_allclose(forecaster.history["loss"], expected["loss"], rtol=1e-4)
 
 

@@ -4,11 +4,12 @@ In the paper's stages, `tanh(keys + query)` has a number for each item and unit 
 a long window it outweighs all else. Automatic differentiation stores them all. `additive_scorer`
 computes them again for the gradient instead, by a cheaper formula.
 
-For `CausalDARNN`, `training_loop` keeps the time linear in the length under XLA.
+For `CausalDARNN`, `training_loop` has a cheaper gradient than the plain loop.
 """
 
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import keras
 from keras import ops, tree
@@ -53,13 +54,17 @@ def additive_scorer(
 
 
 def training_loop(
-    layer: keras.layers.RNN, sequences: Tensor, states: list[Tensor], mask: Tensor | None
-) -> tuple[Tensor, Tensor, list[Tensor]] | None:
-    """Return the result of `CausalDARNN.inner_loop` in training, or `None` to decline."""
-    if layer.unroll or keras.backend.backend() != "tensorflow":
-        return None
-    import tensorflow as tf
+    step: Callable[..., Any],
+    states: list[Tensor],
+    by_time: list[Tensor],
+    output_sizes: Sequence[int],
+) -> tuple[list[Tensor], list[Tensor]]:
+    """The loop of `stage.scan` on TensorFlow or JAX, with a cheaper gradient."""
+    if keras.backend.backend() == "tensorflow":
+        from keras_darnn.layers.fast.on_tensorflow import stack_loop
 
-    from keras_darnn.layers.fast.on_tensorflow import run_cell
+        return stack_loop(step, states, by_time, output_sizes)
+    import jax
 
-    return None if tf.executing_eagerly() else run_cell(layer, sequences, states, mask)
+    # Computing a step again for its gradient is faster than storing all that it computed.
+    return jax.lax.scan(jax.checkpoint(step, prevent_cse=False), states, by_time)

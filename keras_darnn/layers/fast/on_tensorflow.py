@@ -6,20 +6,19 @@ which is one for each trial of a search. A tool that ignores the replacement get
 gradient, which is right too.
 
 Keras's loop reads and writes `TensorArray`s by index, and under XLA the gradient of each read or
-write copies the whole array. `run_cell` pops its rows off a stack and pushes its outputs on
+write copies the whole array. `stack_loop` pops its rows off a stack and pushes its outputs on
 another, which takes linear time. Exporters cannot convert stacks, so only training uses it.
 """
 
 import functools
-from collections.abc import Callable
-from contextlib import nullcontext
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import keras
 import tensorflow as tf
 
 from keras_darnn.layers.fast import gradient
-from keras_darnn.layers.tensors import Tensor, swap_axes, zero_masked_steps
+from keras_darnn.layers.tensors import Tensor
 
 
 def _compiled(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -72,89 +71,53 @@ def _register_gradient(name: str, xla: bool) -> str:
     return name
 
 
-def run_cell(
-    layer: keras.layers.RNN, sequences: Tensor, states: list[Tensor], mask: Tensor | None
-) -> tuple[Tensor, Tensor, list[Tensor]]:
-    """Return what `layer.inner_loop` does in training: the last output, all, and the states."""
-    cell = layer.cell
-    if layer.go_backwards:
-        sequences, mask = (x if x is None else tf.reverse(x, [1]) for x in (sequences, mask))
-    # The first state is the output, which Keras's loop gives as zeros until a row is not padding.
-    first_output, states = states[0], [tf.zeros_like(states[0]), *states[1:]]
-
-    # For the gradient, TensorFlow keeps a copy per step of a variable that is read in the loop.
-    # A user's cell may change its variables, so it must read them there.
-    values = [(variable, keras.ops.copy(variable)) for variable in cell.weights]
-    is_lstm = cell.cell is None  # Otherwise the user gave a `cell`.
-    with keras.StatelessScope(values, initialize_variables=False) if is_lstm else nullcontext():
-        step = cell.make_step(training=True)
-
-        def advance(t: Tensor, row: Tensor, before: list[Tensor]) -> list[Tensor]:
-            after = step(row, before)[1]
-            if mask is None:
-                return after
-            real = tf.gather(mask, [t], axis=1)
-            return [tf.where(real, new, old) for new, old in zip(after, before, strict=True)]
-
-        def advance_without_output(t: Tensor, row: Tensor, before: list[Tensor]) -> list[Tensor]:
-            return [before[0], *advance(t, row, before)[1:]]
-
-        if (
-            is_lstm
-            and mask is None
-            and not layer.return_sequences
-            and (sequences.shape[1] or 0) > 1
-        ):
-            # Only the last output is needed, so the earlier steps skip theirs.
-            _, states = _stack_loop(advance_without_output, sequences[:, :-1], states)
-            outputs, states = None, step(sequences[:, -1], states)[1]
-        else:
-            outputs, states = _stack_loop(advance, sequences, states, layer.return_sequences)
-
-    outputs = states[0][:, None] if outputs is None else outputs
-    if mask is not None:
-        if layer.zero_output_for_mask:
-            outputs = zero_masked_steps(outputs, mask if layer.return_sequences else mask[:, -1:])
-        # A sample that is all padding keeps its initial state.
-        states[0] = tf.where(tf.reduce_any(mask, axis=1, keepdims=True), states[0], first_output)
-    return outputs[:, -1], outputs, states
-
-
-def _stack_loop(
-    advance: Callable[..., list[Tensor]],
-    sequences: Tensor,
+def stack_loop(
+    step: Callable[..., Any],
     states: list[Tensor],
-    keep_outputs: bool = False,
-) -> tuple[Tensor | None, list[Tensor]]:
-    """Run `states = advance(t, row, states)` on each row. The first state is the output."""
-    batch, length, n = keras.ops.shape(sequences)
-    units, dtype = states[0].shape[1], sequences.dtype
+    by_time: list[Tensor],
+    output_sizes: Sequence[int],
+) -> tuple[list[Tensor], list[Tensor]]:
+    """The loop of `stage.scan`, for sequences shaped `(time, batch, size)`."""
+    (length, batch, _), dtype = keras.ops.shape(by_time[0]), by_time[0].dtype
     # XLA needs the shapes of a stack's elements, even where the batch size is left open.
-    row_shape, output_shape = tf.stack([batch, n]), tf.stack([batch, units])
+    row_shapes = [tf.stack([batch, x.shape[2]]) for x in by_time]
+    output_shapes = [tf.stack([batch, size]) for size in output_sizes]
 
-    def body(t: Tensor, rows: Tensor, stacks: list[Tensor], before: list[Tensor]) -> tuple:
-        rows, row = tf.raw_ops.TensorListPopBack(
-            input_handle=rows, element_shape=row_shape, element_dtype=dtype
-        )
-        row.set_shape((sequences.shape[0], n))
-        after = advance(t, row, before)
+    def body(t: Tensor, inputs: list[Tensor], outputs: list[Tensor], before: list) -> tuple:
+        popped = [
+            tf.raw_ops.TensorListPopBack(
+                input_handle=stack, element_shape=shape, element_dtype=x.dtype
+            )
+            for stack, shape, x in zip(inputs, row_shapes, by_time, strict=True)
+        ]
+        for (_, row), x in zip(popped, by_time, strict=True):
+            row.set_shape(x.shape[1:])
+        after, results = step(before, [row for _, row in popped])
         for new, old in zip(after, before, strict=True):
             new.set_shape(old.shape)
-        stacks = [tf.raw_ops.TensorListPushBack(input_handle=x, tensor=after[0]) for x in stacks]
-        return t + 1, rows, stacks, after
+        outputs = [
+            tf.raw_ops.TensorListPushBack(input_handle=stack, tensor=result)
+            for stack, result in zip(outputs, results, strict=True)
+        ]
+        return t + 1, [stack for stack, _ in popped], outputs, after
 
-    last_first = tf.reverse(swap_axes(sequences), [0])
-    rows = tf.raw_ops.TensorListFromTensor(tensor=last_first, element_shape=row_shape)
-    empty = tf.raw_ops.EmptyTensorList(
-        element_shape=output_shape, max_num_elements=length, element_dtype=dtype
+    inputs = [
+        tf.raw_ops.TensorListFromTensor(tensor=tf.reverse(x, [0]), element_shape=shape)
+        for x, shape in zip(by_time, row_shapes, strict=True)
+    ]
+    outputs = [
+        tf.raw_ops.EmptyTensorList(
+            element_shape=shape, max_num_elements=length, element_dtype=dtype
+        )
+        for shape in output_shapes
+    ]
+    *_, outputs, states = tf.while_loop(
+        lambda t, *_: t < length, body, (0, inputs, outputs, states), maximum_iterations=length
     )
-    start = (0, rows, [empty] if keep_outputs else [], states)
-    *_, stacks, states = tf.while_loop(
-        lambda t, *_: t < length, body, start, maximum_iterations=length
-    )
-    if not keep_outputs:
-        return None, states
-    outputs = tf.raw_ops.TensorListStack(
-        input_handle=stacks[0], element_shape=output_shape, element_dtype=dtype
-    )
-    return tf.ensure_shape(swap_axes(outputs), (*sequences.shape[:2], units)), states
+    outputs = [
+        tf.raw_ops.TensorListStack(input_handle=stack, element_shape=shape, element_dtype=dtype)
+        for stack, shape in zip(outputs, output_shapes, strict=True)
+    ]
+    for output, size in zip(outputs, output_sizes, strict=True):
+        output.set_shape((*by_time[0].shape[:2], size))
+    return states, outputs
