@@ -46,7 +46,7 @@ def train_host():
     return model
 
 def train_causal(rows=8, **options):
-    both_ways = keras.layers.Bidirectional(CausalDARNN(M, return_sequences=True, **options))
+    both_ways = keras.layers.Bidirectional(CausalDARNN(12, return_sequences=True, **options))
     layers = [keras.Input((T, N)), keras.layers.Masking(), both_ways, CausalDARNN(P, **options)]
     model, x = enlarge(keras.Sequential(layers), 0.4), normal(rows, T, N)
     x[0, :2] = x[1, -2:] = 0
@@ -178,7 +178,7 @@ def test_a_masked_bidirectional_host_trains_alike_on_every_backend(backend, tmp_
 @pytest.mark.parametrize("backend", ["jax", "torch"])
 def test_a_causal_stack_trains_and_is_explained_alike_on_every_backend(backend, tmp_path):
     code = """
-train_causal(dropout=0.2, recurrent_dropout=0.2)
+train_causal(dropout=0.2, recurrent_dropout=0.2, allow_missing=True)
 model = train_causal()
 model.save("causal.keras")
 explanation = explain(model, normal(5, T, N), normal(5, P))

@@ -27,6 +27,7 @@ LAYERS: dict[str, Callable[..., keras.Layer]] = {
     "LSTM": partial(layers.LSTM, UNITS),
     "LSTM, no cuDNN": partial(layers.LSTM, UNITS, use_cudnn=False),
     "CausalDARNN": partial(CausalDARNN, UNITS),
+    "allow_missing": partial(CausalDARNN, UNITS, allow_missing=True),
     "InputAttention": partial(InputAttention, UNITS, return_sequences=False),
     "TemporalAttention": partial(TemporalAttention, UNITS),
     "DARNNLayer": partial(DARNNLayer, UNITS, UNITS, target_columns=[0]),
@@ -50,6 +51,8 @@ def noise(*shape: int) -> np.ndarray:
 def output_and_gradient(name: str, dtype: str) -> list[np.ndarray]:
     """On padded windows and with fixed weights. A step of descent at rate 1 gives the gradient."""
     x = noise(BATCH, CHECKED_STEPS, SERIES)
+    if name == "allow_missing":
+        x[x > 1] = np.nan
     x[::2, -3:] = 0
     # JAX cannot draw the default initial weights in float64, and they are replaced anyway.
     layer = LAYERS[name](dtype=dtype, kernel_initializer="zeros", recurrent_initializer="zeros")

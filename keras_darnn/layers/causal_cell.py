@@ -89,6 +89,7 @@ class CausalDARNNCell(LSTMOptions, keras.layers.LSTMCell):
     """
 
     version = 2
+    state_size: list[int]
 
     def __init__(
         self,
@@ -179,8 +180,9 @@ class CausalDARNNCell(LSTMOptions, keras.layers.LSTMCell):
     ) -> tuple:
         x = ops.cast(inputs, self.compute_dtype)
         states = self.split_states(self.first_states(states, ops.shape(x)[0]))
-        output, states, *attention = self.make_step(training)(x, states)
-        return output, self.join_states(states), *attention * return_attention
+        output, states, alpha, beta = self.make_step(training)(x, states)
+        results = output, self.join_states(states)
+        return (*results, alpha, beta) if return_attention else results
 
     def split_states(self, states: list[Tensor]) -> list[Tensor]:
         """Return the states as a step takes them, with `c` in its three parts."""
@@ -207,7 +209,7 @@ class CausalDARNNCell(LSTMOptions, keras.layers.LSTMCell):
         joined = ops.concatenate([2 * self.P, self.V])
         if self.use_temporal_attention:
             joined = ops.concatenate([joined, ops.pad(3 * self.S, [(0, n + k), (0, 0)])], axis=1)
-        bound = getattr(self.cell, "activation", self.activation)
+        bound: Any = getattr(self.cell, "activation", self.activation)
         if bound is keras.activations.tanh:  # Its range, but linear, so that values extrapolate.
             bound = functools.partial(ops.clip, x_min=-1.0, x_max=1.0)
 
@@ -328,9 +330,8 @@ class CausalDARNNCell(LSTMOptions, keras.layers.LSTMCell):
     def from_config(cls, config: dict[str, Any]) -> "CausalDARNNCell":
         from keras_darnn.layers import compat
 
-        config = dict(config)
-        is_current = config.pop("version", 1) == cls.version
-        return cls(**config) if is_current else compat.CausalDARNNCell(**config)
+        config = compat.with_version(config)
+        return (compat.CausalDARNNCell if config.pop("version", 2) == 1 else cls)(**config)
 
 
 def log_time_constants(size: int, longest: int) -> np.ndarray:

@@ -253,7 +253,9 @@ class CausalDARNN(keras.layers.RNN):
         return self.cell.first_states(given, ops.shape(sequences)[0])
 
     def _as_returned(self, output: Any, states: list[Any], attention: list[Any]) -> Any:
-        others = states * self.return_state + attention * self.return_attention
+        others = (states if self.return_state else []) + (
+            attention if self.return_attention else []
+        )
         return (output, *others) if others else output
 
     def compute_output_shape(self, sequences_shape: Shape, initial_state_shape: Any = None) -> Any:
@@ -277,4 +279,4 @@ class CausalDARNN(keras.layers.RNN):
     @classmethod
     def from_config(cls, config: dict[str, Any], custom_objects: Any = None) -> Self:
         with keras.saving.custom_object_scope(custom_objects or {}):
-            return cls(**{"version": 1} | config)  # The configs of version 1 name none.
+            return cls(**compat.with_version(config))

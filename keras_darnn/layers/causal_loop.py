@@ -39,21 +39,19 @@ def run_cell(
         _, after, alpha, beta = step(row[0], before)
         if mask is not None:
             after = [ops.where(row[1], *pair) for pair in zip(after, before, strict=True)]
-        return after, [after[cell.output_index]] * return_sequences + [
-            alpha,
-            beta,
-        ] * return_attention
+        outputs = [after[cell.output_index]] if return_sequences else []
+        return after, [*outputs, alpha, beta] if return_attention else outputs
 
+    sizes = [cell.units] if return_sequences else []
     try:
-        if training:  # The masks are cached, and must not be made inside the loop.
-            cell.get_dropout_mask(x[:, 0])
-            cell.get_recurrent_dropout_mask(states[cell.output_index])
+        # Keras's cells cache their dropout masks, which must not be made inside the loop.
+        cell.get_dropout_mask(x[:, 0])
+        cell.get_recurrent_dropout_mask(states[cell.output_index])
         states, by_row = scan(
             masked_step,
             states,
             [x] if mask is None else [x, mask[..., None]],
-            output_sizes=[cell.units] * return_sequences
-            + [x.shape[2], cell.units] * return_attention,
+            output_sizes=[*sizes, x.shape[2], cell.units] if return_attention else sizes,
             constants=cell.weights if cell.cell is None else (),
             unroll=layer.unroll,
             training=training,

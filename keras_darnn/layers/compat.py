@@ -8,6 +8,7 @@ from typing import Any
 import keras
 from keras import ops, tree
 
+from keras_darnn._validation import check_size
 from keras_darnn.layers import causal_cell
 from keras_darnn.layers.tensors import Shape, Tensor, full_precision, softmax
 
@@ -35,7 +36,7 @@ class CausalDARNNCell(causal_cell.CausalDARNNCell):
         self.output_index, self._adds_h = 0, False
 
     def build(self, input_shape: Shape) -> None:
-        n, m = input_shape[-1], self.units
+        n, m = check_size("the number of series", input_shape[-1]), self.units
         self.n_series = self.state_size[-2] = n
         self._build_recurrence(2 * n, m)
         self.g = self.add_weight(name="g", shape=(30, 1), initializer="zeros")
@@ -128,6 +129,11 @@ class CausalDARNNCell(causal_cell.CausalDARNNCell):
         """Pick the output and the LSTM's `c`, or else the states of the user's `cell`."""
         output, *recurrent = states[:-_ATTENTION_STATES]
         return [output, recurrent[1]] if self.cell is None else recurrent
+
+
+def with_version(config: dict[str, Any]) -> dict[str, Any]:
+    """Return a layer's or a cell's config. Those of version 1 have options, but no version."""
+    return {"version": 1, **config} if "use_input_attention" in config else dict(config)
 
 
 def warn_of_lost_memory() -> None:
