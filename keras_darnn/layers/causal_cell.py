@@ -36,7 +36,7 @@ class CausalDARNNCell(LSTMOptions, keras.layers.LSTMCell):
     """One step of `CausalDARNN`: an `LSTMCell` with attention before and after it.
 
     Use it in `keras.layers.RNN`, or call it on one row at a time. From a row `x` of `n` series and
-    the states `h` and `c`, it computes the following. The numbers are the paper's::
+    the states `h` and `c`, it computes the following. The brackets name the paper's equations::
 
         p = (1/n + softmax(6 tanh(b / 6))) / 2          the prior of the input attention
         g = n ** sigmoid(γ - 3)                         a gain from 1 to n
@@ -82,10 +82,8 @@ class CausalDARNNCell(LSTMOptions, keras.layers.LSTMCell):
         >>> [tuple(state.shape) for state in states]
         [(1, 8), (1, 8)]
 
-    References:
+    Reference:
         Qin et al., 2017, https://arxiv.org/abs/1704.02971
-
-        Tan et al., 2025, for stick-breaking attention, https://arxiv.org/abs/2410.17980
     """
 
     version = 2
@@ -210,7 +208,7 @@ class CausalDARNNCell(LSTMOptions, keras.layers.LSTMCell):
         if self.use_temporal_attention:
             joined = ops.concatenate([joined, ops.pad(3 * self.S, [(0, n + k), (0, 0)])], axis=1)
         bound: Any = getattr(self.cell, "activation", self.activation)
-        if bound is keras.activations.tanh:  # Its range, but linear, so that values extrapolate.
+        if is_tanh := bound is keras.activations.tanh:  # Its range, but linear, to extrapolate.
             bound = functools.partial(ops.clip, x_min=-1.0, x_max=1.0)
 
         def step(x: Tensor, states: Sequence[Tensor]) -> tuple[Tensor, list, Tensor, Tensor]:
@@ -247,6 +245,7 @@ class CausalDARNNCell(LSTMOptions, keras.layers.LSTMCell):
             if self.use_temporal_attention:
                 value, score = ops.split(value, 2, axis=-1)
                 beta = ops.sigmoid(score + self.r)
+                h = bound(h) if is_tanh else h  # A given initial state may lie outside the range.
                 h = h + beta * (bound(value) - h)
             else:
                 h, beta = bound(value), ops.ones_like(value)

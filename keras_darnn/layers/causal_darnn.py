@@ -48,7 +48,8 @@ class CausalDARNN(keras.layers.RNN):
         units: Size of the output and of the states, unless `cell` sets it.
         unit_forget_bias: Whether the gates' biases start spread over short and long memories
             (chrono initialization).
-        use_cudnn: Accepted unless it is `True`, because cuDNN's LSTM has no attention.
+        use_cudnn: Accepted unless it is `True`, because cuDNN's LSTM has no attention. On
+            TensorFlow and a GPU, `False` lets XLA compile a model of open length.
         cell: A recurrent cell to step in place of the `LSTMCell`, such as `GRUCell(32)`.
             `return_state` and `initial_state` then hold that cell's states.
         use_input_attention: With `False`, every series has the same weight.

@@ -165,6 +165,10 @@ def test_the_activation_bounds_the_output(activation, least):
     assert least <= outputs.min() < least + 0.1 and 0.9 < outputs.max() <= 1
 
 
+def test_a_large_initial_state_leaves_the_output_within_the_range_of_tanh():
+    assert np.abs(sequences()(X, initial_state=[5 * H, 5 * C])).max() <= 1
+
+
 @pytest.mark.parametrize("units", [3, M, 20])
 def test_missing_cells_get_no_attention_and_leave_gradients_finite(units):
     options = {"return_sequences": True, "return_attention": True}
