@@ -61,6 +61,11 @@ def test_a_cell_deep_inside_a_compiled_subclass():
     assert not tf.config.functions_run_eagerly()
 
 
+def test_mixed_precision():
+    model = host(CausalDARNN(12, dtype="mixed_float16"))
+    assert_close(maps_of(explain(model, X)), mean_maps(model.layers[0]), 0.01)
+
+
 def test_time_distributed():
     layer = CausalDARNN(M)
     model = enlarge(Sequential([Input((2, T, N)), layers.TimeDistributed(layer)]))

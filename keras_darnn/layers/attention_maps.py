@@ -125,8 +125,14 @@ def _of_causal(layer: keras.layers.RNN, arguments: dict[str, Any]) -> Maps:
         next((each for each in masks if each is not None), np.ones(x.shape[:2])), "bool"
     )
     states = layer.cell.first_states(arguments.get("initial_state"), x.shape[0])
-    run = run_cell(layer, x, states, real, return_sequences=True, return_attention=True)
-    alpha, beta = map(_array, run.attention)
+
+    def maps(x: Tensor) -> list[Tensor]:
+        return run_cell(
+            layer, x, states, real, return_sequences=True, return_attention=True
+        ).attention
+
+    # Keras casts weights to a mixed precision only inside a layer's call.
+    alpha, beta = map(_array, keras.layers.Lambda(maps, dtype=layer.cell.dtype_policy)(ops.copy(x)))
     if layer.go_backwards:
         alpha, beta = alpha[:, ::-1], beta[:, ::-1, ::-1]
     return Maps(_array(x), alpha, np.einsum("bt,bti->ti", _array(real), beta), is_causal=True)

@@ -186,10 +186,8 @@ class CausalDARNNCell(LSTMOptions, keras.layers.LSTMCell):
         """Return the states as a step takes them, with `c` in its three parts."""
         if not self.n_kept:
             return states
-        return [
-            states[0],
-            *ops.split(states[1], [self.units - self.n_kept - 1, self.units - 1], -1),
-        ]
+        edges = [self.units - self.n_kept - 1, self.units - 1]
+        return [states[0], *ops.split(states[1], edges, axis=-1)]
 
     def join_states(self, states: list[Tensor]) -> list[Tensor]:
         return [states[0], ops.concatenate(states[1:], axis=-1)] if self.n_kept else states
@@ -207,7 +205,7 @@ class CausalDARNNCell(LSTMOptions, keras.layers.LSTMCell):
         joined = ops.concatenate([2 * self.P, self.V])
         if self.use_temporal_attention:
             joined = ops.concatenate([joined, ops.pad(3 * self.S, [(0, n + k), (0, 0)])], axis=1)
-        bound: Any = getattr(self.cell, "activation", self.activation)
+        bound = keras.activations.get(getattr(self.cell, "activation", self.activation))
         if is_tanh := bound is keras.activations.tanh:  # Its range, but linear, to extrapolate.
             bound = functools.partial(ops.clip, x_min=-1.0, x_max=1.0)
 
@@ -235,7 +233,7 @@ class CausalDARNNCell(LSTMOptions, keras.layers.LSTMCell):
                 q = static_weights * x if k == n else ops.matmul(static_weights * x, self.Q)
                 if missing is not None:
                     held = q_before * self._missing_share(missing)
-                    q, z = q + held, z + held if k == n else z
+                    q, z = q + held, (z + held if k == n else z)
                 z = ops.concatenate([z, 3 * (has_before * q - q_before)], axis=-1)
                 kept = [q, ops.ones_like(has_before)]
 
