@@ -200,7 +200,7 @@ class CausalDARNNCell(LSTMOptions, keras.layers.LSTMCell):
         if self.use_input_attention:
             # Half of the prior stays even, so that no step, however large, drops a series.
             prior = (prior + softmax(6 * ops.tanh(ops.sum(self.b, axis=0) / 6))) / 2
-        log_prior, static_weights = ops.log(prior), g * prior
+        static_weights = g * prior
         # One product gives both the value and the temporal attention's score.
         joined = ops.concatenate([2 * self.P, self.V])
         if self.use_temporal_attention:
@@ -218,14 +218,17 @@ class CausalDARNNCell(LSTMOptions, keras.layers.LSTMCell):
                 x = ops.clip(x, -_MAX_FLOAT16, _MAX_FLOAT16)
             x, states[self.output_index] = self._with_dropout(x, h, training)
 
+            # The scores are bounded, so this softmax is safe. TensorFlow's own is far slower here.
             if self.use_input_attention:
-                scores = 0.3 * ops.tanh(ops.matmul(h, self.W) + self.U * x) + log_prior
+                odds = prior * ops.exp(0.3 * ops.tanh(ops.matmul(h, self.W) + self.U * x))
             else:
-                scores = ops.zeros_like(x)
+                odds = ops.ones_like(x)
             if missing is None:
-                alpha, gain = softmax(scores), g
+                alpha, gain = odds / ops.sum(odds, axis=-1, keepdims=True), g
             else:
-                alpha = softmax(scores - 1e4 * missing) * (1 - missing)
+                odds = odds * (1 - missing)
+                is_empty = ops.min(missing, axis=-1, keepdims=True)
+                alpha = odds / (ops.sum(odds, axis=-1, keepdims=True) + is_empty)
                 gain = ops.sum(static_weights * (1 - missing), axis=-1, keepdims=True)
             z, kept = gain * alpha * x, []
             if k:
