@@ -49,7 +49,7 @@ class CausalDARNN(keras.layers.RNN):
         unit_forget_bias: Whether the gates' biases start spread over short and long memories
             (chrono initialization).
         use_cudnn: Accepted unless it is `True`, because cuDNN's LSTM has no attention. On
-            TensorFlow and a GPU, `False` lets XLA compile a model of open length.
+            TensorFlow and a GPU, `False` lets XLA compile a model of variable length.
         cell: A recurrent cell to step in place of the `LSTMCell`, such as `GRUCell(32)`.
             `return_state` and `initial_state` then hold that cell's states.
         use_input_attention: With `False`, every series has the same weight.
@@ -173,13 +173,13 @@ class CausalDARNN(keras.layers.RNN):
         self.use_cudnn = use_cudnn
         self.supports_masking = True
         self.return_attention = return_attention
-        self.version = version
         if version == 1:
             self.state_size = self.cell.returned_states(self.cell.state_size)
         # On a GPU, Keras would have XLA compile again for each length. As with an LSTM,
         # `use_cudnn=False` lets it.
         self.supports_jit = use_cudnn is False or not _tensorflow_has_a_gpu()
 
+    version = _of_cell("version")
     units = _of_cell("units")
     activation = _of_cell("activation")
     recurrent_activation = _of_cell("recurrent_activation")
