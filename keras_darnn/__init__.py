@@ -20,6 +20,7 @@ if int(keras.__version__.split(".")[0]) < 3:
 
 from keras_darnn import datasets
 from keras_darnn._validation import DataWarning
+from keras_darnn.attribution import Attribution, attribute
 from keras_darnn.explanation import Explanation, explain
 from keras_darnn.forecasting.forecaster import Forecaster
 from keras_darnn.layers import (
@@ -37,18 +38,21 @@ from keras_darnn.layers import (
     StepContext,
     TemporalAttention,
 )
-from keras_darnn.model import DARNN, forecast_window, make_windows
+from keras_darnn.model import DARNN
 from keras_darnn.reading import read_table
+from keras_darnn.windows import WindowDataset, forecast_window, make_windows
 
 if TYPE_CHECKING:
+    from keras_darnn.hypermodel import HyperDARNN as HyperDARNN
     from keras_darnn.tuning import DARNNHyperModel as DARNNHyperModel
 
 __version__ = "0.1.0"
 
-# `DARNNHyperModel` is left out, so that `import *` works without the `tune` extra.
+# The two hypermodels are left out, so that `import *` works without the `tune` extra.
 __all__ = [
     "DARNN",
     "AttentionGate",
+    "Attribution",
     "CausalDARNN",
     "CausalDARNNCell",
     "DARNNLayer",
@@ -64,6 +68,8 @@ __all__ = [
     "Stationary",
     "StepContext",
     "TemporalAttention",
+    "WindowDataset",
+    "attribute",
     "datasets",
     "explain",
     "forecast_window",
@@ -73,6 +79,10 @@ __all__ = [
 
 
 def __getattr__(name: str) -> Any:
+    if name == "HyperDARNN":
+        from keras_darnn.hypermodel import HyperDARNN
+
+        return HyperDARNN
     if name == "DARNNHyperModel":
         from keras_darnn.tuning import DARNNHyperModel
 

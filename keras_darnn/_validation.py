@@ -16,12 +16,13 @@ class DataWarning(UserWarning):
     """Part of a frame or file was filled in or left out, or needs a second look.
 
     Example:
-        >>> from keras_darnn import make_windows
-        >>> target = [3, 1, 4, 1, 5, 9, 2, 6, 5, 3]
+        >>> import pandas as pd
+        >>> from keras_darnn import WindowDataset
+        >>> frame = pd.DataFrame({"sales": [3, 1, 4, None, 5, 9, 2, 6]})
         >>> with warnings.catch_warnings(record=True, action="always") as caught:
-        ...     x, y = make_windows(drivers=target, target=target, window=3)
-        >>> caught[0].category is DataWarning, str(caught[0].message)[:29]
-        (True, 'The label is among the inputs')
+        ...     windows = WindowDataset(frame, "sales", window=2)
+        >>> caught[0].category is DataWarning, str(caught[0].message)[:26]
+        (True, '2 of 5 windows are skipped')
     """
 
 

@@ -156,6 +156,46 @@ def plot_explanation(
     return figure
 
 
+@_styled
+def plot_attribution(
+    inputs: pd.DataFrame, values: pd.DataFrame, title: str, count: int
+) -> "Figure":
+    """Draw the `count` series that mattered most, above a map of their signed `values`.
+
+    Both tables have a row for each lag, the oldest first, and a column for each series.
+    """
+    order = np.argsort(-values.abs().sum().to_numpy(), kind="stable")
+    shown, rest = values.iloc[:, order[:count]], values.iloc[:, order[count:]]
+    drawn = inputs.iloc[:, order[:count]].dropna(how="all", axis=1)
+    if rest.shape[1]:
+        others = rest.sum(axis=1, min_count=1).rename(f"{rest.shape[1]} others")
+        shown = pd.concat([shown, others], axis=1)
+    heights = [0.5] * drawn.shape[1] + [0.6 + 0.28 * shown.shape[1]]
+    figure, grid = _pyplot().subplots(
+        len(heights), squeeze=False, sharex=True, height_ratios=heights
+    )
+    figure.set_size_inches(10, 1 + sum(heights))
+    figure.suptitle(title, x=0.01, ha="left")
+    *upper, lower = grid.flat
+    for axes, (name, series) in zip(upper, drawn.items(), strict=True):
+        axes.plot(series.to_numpy(), ".-", color="black", lw=1, ms=3)
+        axes.set_ylabel(str(name), rotation=0, ha="right", va="center")
+        axes.yaxis.tick_right()
+        axes.ticklabel_format(axis="y", useOffset=False, style="plain")
+        axes.tick_params(labelsize=8, bottom=False)
+        axes.spines[:].set_visible(False)
+
+    limit = shown.abs().max(axis=None) or 1
+    style = {"cmap": "RdBu_r", "vmin": -limit, "vmax": limit, "interpolation": "nearest"}
+    image = lower.imshow(shown.T, aspect="auto", **style)
+    figure.colorbar(image, ax=lower, label="lowered ← → raised", pad=0.01)
+    totals = [f"{name} ({total:+.3g})" for name, total in shown.sum().items()]
+    lower.set_yticks(range(len(totals)), totals)
+    _set_ticks(lower.xaxis, shown.index.astype("string").fillna("none"), _MAX_TICKS)
+    lower.set_xlabel("lag")
+    return figure
+
+
 def _heat_map(axes: "Axes", weights: pd.DataFrame, max_row_ticks: int) -> None:
     # From zero, so that attention that barely varies looks as flat as it is.
     image = axes.imshow(weights, aspect="auto", cmap="Blues", vmin=0, interpolation="nearest")

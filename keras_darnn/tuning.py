@@ -223,7 +223,7 @@ class DARNNHyperModel(keras_tuner.HyperModel):
         """Return the best trial as a fitted `Forecaster`, from the weights that were scored.
 
         It is calibrated and, as in `Forecaster.fit`, by default trained on the held-out rows too.
-        If an early release ran the search and its weights cannot be used, the best hyperparameters
+        If the trial saved no usable weights, as with a tuner's own `run_trial`, its hyperparameters
         are fitted again, with a warning.
 
         Args:
@@ -240,19 +240,19 @@ class DARNNHyperModel(keras_tuner.HyperModel):
         self._check_fingerprint(folder)
         record = folder.read_record(best)
         if record is None:
-            return self._from_early_release(folder, best)
+            return self._without_record(folder, best)
         trained_with = _TrainedWith(self._recipe_in(folder), self.validation)
         winner = self._load(tuner, best, trained_with)
         if cautious and (chosen := choose_winner(ranking, winner.run)) is not best:
             record = folder.read_record(chosen)
             if record is None:
-                return self._from_early_release(folder, chosen)
+                return self._without_record(folder, chosen)
             winner = self._load(tuner, chosen, trained_with)
         winner.run.resume_from(*record)
         return with_fitted(winner.forecaster, winner.run.result())
 
-    def _from_early_release(self, folder: "_SearchFolder", trial: Trial) -> Forecaster:
-        """Finish a trial of format 1 or 2, whose folder has no record of its data or its epochs.
+    def _without_record(self, folder: "_SearchFolder", trial: Trial) -> Forecaster:
+        """Finish a trial without a record: of format 1 or 2, or from a tuner's own `run_trial`.
 
         Weights that give the trial's score again belong to this frame and these arguments.
         """
@@ -276,9 +276,9 @@ class DARNNHyperModel(keras_tuner.HyperModel):
             ):
                 return with_fitted(winner.forecaster, winner.run.result())
         warn(
-            f"An earlier release ran the search in {tuner.project_dir}, and the weights of trial "
-            f"{trial.trial_id} do not give its score on this frame. Its hyperparameters are fitted "
-            "again, so the forecasts will differ from that release's."
+            f"Trial {trial.trial_id} in {tuner.project_dir} saved no weights that give its score "
+            "on this frame. Its hyperparameters are fitted again, so the forecasts will differ "
+            "from the trial's."
         )
         forecaster = Forecaster(**_choose_arguments(hp, self.arguments), **self.arguments)
         return forecaster.fit(self.frame, self.validation, verbose=0, batch_size=batch_size)

@@ -54,6 +54,7 @@ def test_links_lead_somewhere(page):
     "name",
     [
         *sorted(set(keras_darnn.__all__) - {"datasets"}),
+        "HyperDARNN",
         pytest.param("DARNNHyperModel", marks=pytest.mark.slow),
     ],
 )
@@ -69,4 +70,4 @@ def test_docstring_examples(name):
 def test_the_api_reference_lists_everything_public():
     page = (ROOT / "docs" / "reference.md").read_text("utf-8")
     listed = set(re.findall(r"auto(?:class|function|module|exception):: keras_darnn\.(\w+)", page))
-    assert listed == {*keras_darnn.__all__, "DARNNHyperModel"}
+    assert listed == {*keras_darnn.__all__, "DARNNHyperModel", "HyperDARNN"}

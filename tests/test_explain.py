@@ -1,5 +1,7 @@
 """`explain` on Keras models that hold the layers in different places."""
 
+from concurrent.futures import ThreadPoolExecutor
+
 import keras
 import numpy as np
 import pytest
@@ -135,6 +137,124 @@ def test_a_classifier_on_endless_batches_of_two_lengths():
     explanation = explain(model, iter([(x[:, 2:], y), (x, y)] * 1000), max_samples=128)
     assert explanation.importance.index[0] == 2 and explanation.importance.iloc[0] > 0.5
     assert_close(explanation.input_attention.sum(axis=1).to_numpy(), np.ones(T))
+
+
+@pytest.mark.parametrize("options", [{}, {"go_backwards": True}, {"unroll": True}])
+def test_a_cell_in_keras_own_loop_has_the_layers_maps(options):
+    layer, x = CausalDARNN(8, **options), X.copy()
+    x[0, :2] = x[1, -2:] = x[2, 3] = x[3, -1] = x[4, 0] = 0
+    expected = maps_of(explain(host(layers.Masking(), layer), x))
+    stack = layers.RNN([layer.cell, layers.LSTMCell(3)], **options)
+    assert_close(
+        maps_of(explain(Sequential([Input((T, N)), layers.Masking(), stack]), x)), expected
+    )
+
+
+def test_threads_do_not_see_each_others_calls():
+    model, inputs = host(CausalDARNN(M)), [X, 5 + 3 * X, -X]
+    with ThreadPoolExecutor() as pool:
+        for x, found in zip(inputs, pool.map(lambda x: explain(model, x), inputs), strict=True):
+            assert_close(maps_of(found), mean_maps(model.layers[0], x))
+
+
+def test_a_compiled_sublayer_is_refused():
+    class Outer(keras.Model):
+        def __init__(self):
+            super().__init__()
+            self.inner = Subclassed()
+
+        def call(self, x):
+            return self.inner(x)
+
+    with pytest.raises(ValueError, match="tf.function"):
+        explain(Outer(), X)
+
+
+@pytest.mark.parametrize(
+    ("before", "expected"),
+    [
+        (lambda x: 2 * x[..., ::-1] + 1, ["d", "c", "b", "a"]),
+        (lambda x: x[..., 1:], ["b", "c", "d"]),
+        (lambda x: x + [0.01, 0, 0, 0] * x[..., 1:2], ["feature 0", "b", "c", "d"]),
+        (lambda x: tf.concat([x[..., :2], x[..., :1] ** 2], -1), ["feature 0", "b", "feature 2"]),
+        (lambda x: x - tf.reduce_mean(x, -1, True), [f"feature {k}" for k in range(N)]),
+    ],
+)
+def test_a_series_is_named_only_after_its_one_source(before, expected):
+    twins = np.repeat(X[..., :1], N, axis=-1)  # No correlation could tell these apart.
+    model = host(layers.Lambda(before), CausalDARNN(M))
+    assert list(explain(model, twins, names=NAMES).input_attention) == expected
+
+
+def two_inputs(as_dict):
+    inputs = {name: Input((T, 2), name=name) for name in ("weather", "calendar")}
+    output = 0 * CausalDARNN(1)(inputs["calendar"]) + inputs["weather"][:, -1, 1:]
+    return keras.Model(inputs if as_dict else list(inputs.values()), output)
+
+
+PAIR = {"calendar": X[..., :2], "weather": X[..., 2:]}
+
+
+@pytest.mark.parametrize(
+    ("as_dict", "names", "attended"),
+    [
+        (False, ["temp", "rain"], ["calendar, 0", "calendar, 1"]),
+        (False, ["temp", "rain", "day", "hour"], ["day", "hour"]),
+        (False, [["temp", "rain"], ["day", "hour"]], ["day", "hour"]),
+        (True, {"weather": ["temp", "rain"], "calendar": ["day", "hour"]}, ["day", "hour"]),
+    ],
+)
+def test_names_for_several_inputs(as_dict, names, attended):
+    explanation = explain(two_inputs(as_dict), PAIR, X[:, -1, 3], names)
+    assert list(explanation.input_attention) == attended
+    assert list(explanation.importance[explanation.importance > 0].index) == ["rain"]
+
+
+def test_a_list_of_names_is_refused_where_the_inputs_have_no_order():
+    with pytest.raises(ValueError, match="dict of lists"):
+        explain(two_inputs(as_dict=True), PAIR, names=["temp", "rain"])
+
+
+@pytest.mark.parametrize("loss", [None, "mse", "mae"])
+def test_labels_masks_and_weights_count_as_in_the_loss(loss):
+    rows = Input((T, N))
+    real = layers.Masking()(rows)
+    states = CausalDARNN(2, return_sequences=True, kernel_regularizer="l2")(real)
+    model = keras.Model(rows, [layers.Dense(1, name=name)(states) for name in ("price", "demand")])
+    if loss:
+        model.compile(loss=[loss, loss])
+    x = X[:2].copy()
+    x[:, -2:] = 0
+    price, demand = (np.array(each) for each in model(x))
+
+    # Of two samples, each can only get the other's series.
+    swapped = np.concatenate([x[::-1, :, :1], x[..., 1:]], axis=-1)
+    misses = (np.array(model(swapped)) - [price, demand])[:, :, :-2, 0]
+    weights = np.array([[3.0], [0.0]]) * np.ones(T)
+    expected = (3 * abs(misses[:, 0]) ** (1 if loss == "mae" else 2)).mean(-1).sum() / 2
+
+    price[:, -2:] = demand[:, -2:] = price[1] = -99
+    labels = {"demand": demand, "price": price}
+    importance = explain(model, x, labels, sample_weight=weights).importance
+    assert importance[0] == pytest.approx(expected if loss == "mae" else expected**0.5, rel=0.01)
+
+
+def test_a_py_dataset_is_sampled_evenly():
+    class Batches(keras.utils.PyDataset):
+        num_batches = 100
+
+        def __getitem__(self, index):
+            seen.append(index)
+            return (X[:4],)
+
+    seen = []
+    explain(host(CausalDARNN(M)), Batches(), max_samples=16)
+    assert seen == [0, 25, 50, 75]
+
+
+def test_one_sample_has_no_importance():
+    with pytest.raises(ValueError, match="use `attribute`"):
+        explain(known_function(), X[:1], np.ones(1))
 
 
 @pytest.mark.parametrize(

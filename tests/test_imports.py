@@ -13,7 +13,10 @@ RULES = {
     "datasets": ({"reading"}, {"keras"}),
     "plots": (set(), {"keras"}),
     "model": ({"layers"}, {"pandas"}),
+    "windows": (set(), set()),
+    "attribution": ({"layers", "windows", "plots"}, set()),
     "explanation": ({"layers", "plots"}, set()),
+    "hypermodel": ({"layers"}, {"pandas"}),
     "recipes": ({"layers", "model", "data"}, {"pandas", "keras_tuner"}),
     "compat": ({"layers", "model", "data", "recipes"}, set()),
     "forecasting": (

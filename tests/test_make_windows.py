@@ -1,13 +1,12 @@
-import warnings
+from contextlib import nullcontext
 
 import numpy as np
 import pandas as pd
 import pytest
 from support import normal
 
-from keras_darnn import DataWarning, forecast_window, make_windows
+from keras_darnn import forecast_window, make_windows
 
-pytestmark = pytest.mark.filterwarnings("ignore::keras_darnn.DataWarning")
 ROWS = np.arange(8)
 
 
@@ -95,9 +94,60 @@ def test_mistakes_with_known_drivers_are_named(mistake, message):
         mistake()
 
 
-def test_different_indexes_are_reported():
-    with pytest.warns(DataWarning, match="different indexes"):
-        make_windows(TABLE[1:], pd.Series(normal(8))[:-1], 3)
+DAYS = pd.date_range("2024-01-01", periods=60)
+
+
+@pytest.mark.parametrize(
+    ("drivers", "target", "message"),
+    [
+        (TABLE[1:], pd.Series(normal(8))[:-1], "different indexes"),
+        (TABLE.set_axis(DAYS[:8]), pd.Series(ROWS, DAYS[:8])[::-1], "different indexes"),
+        (TABLE.set_axis(DAYS[:8])[::-1], ROWS + 9, "only 0 windows.*Sort"),
+        (TABLE.set_axis(DAYS[:4].repeat(2)), ROWS + 9, "only 0 windows.*Sort"),
+        (TABLE, 1e9 + ROWS, r"'target\[0\]' are so large.*float64"),
+        (TABLE + 1e9, ROWS, "price.* are so large"),
+    ],
+)
+def test_rows_that_cannot_be_cut_rightly_are_refused(drivers, target, message):
+    with pytest.raises(ValueError, match=message):
+        make_windows(drivers, target, 3)
+
+
+def test_large_values_in_float64():
+    _, y = make_windows(TABLE, 1e9 + ROWS, 3, dtype="float64")
+    assert np.diff(y[:, 0]).tolist() == [1] * 5
+
+
+TWO_RUNS = np.r_[:20, 30:50]
+
+
+@pytest.mark.parametrize(
+    "index",
+    [
+        TWO_RUNS,
+        TWO_RUNS / 10,
+        DAYS[TWO_RUNS],
+        DAYS[TWO_RUNS].strftime("%Y-%m-%d"),
+        DAYS[TWO_RUNS].date,
+        pd.bdate_range("2024-01-01", periods=50)[TWO_RUNS],
+        pd.date_range("2024-03-01", periods=50, tz="America/New_York")[TWO_RUNS],
+        pd.date_range("2020", periods=50, freq="ME")[TWO_RUNS],
+        pd.period_range("2020", periods=50, freq="Q")[TWO_RUNS],
+        pd.to_timedelta(TWO_RUNS + 0.05 * normal(40), "s"),
+        np.tile(np.arange(20), 2),
+        np.repeat(["pump", "fan"], 20),
+        pd.MultiIndex.from_arrays([np.repeat([2, 1], 20), np.arange(40)]),
+        pd.MultiIndex.from_arrays([DAYS[:40], np.repeat(["pump", "fan"], 20)]),
+    ],
+)
+def test_no_window_spans_a_gap_or_two_series(index):
+    rows = pd.Series(np.arange(40.0), index)
+    (drivers, _), y = make_windows(rows, rows + 100, 7)
+    assert drivers[:, 0, 0].tolist() == [*range(14), *range(20, 34)]
+    assert (y[:, 0] == drivers[:, 0, 0] + 106).all()
+    assert forecast_window(rows.iloc[:27], rows.iloc[:26] + 100, 7)[0].min() == 20
+    with pytest.raises(ValueError, match="spans a gap or two series"):
+        forecast_window(rows.iloc[:26], rows.iloc[:25] + 100, 7)
 
 
 NOISE, TARGET, CYCLE = normal(60), normal(60, seed=1), np.sin(np.arange(60) * np.pi / 2)
@@ -110,6 +160,9 @@ NOISE, TARGET, CYCLE = normal(60), normal(60, seed=1), np.sin(np.arange(60) * np
         (1.8 * TARGET + 32, TARGET, {"horizon": 3}, True),
         (np.roll(TARGET, -1), TARGET, {"history_steps": 6}, True),
         (CYCLE, CYCLE, {}, True),
+        (TARGET > 0, TARGET > 0, {}, True),
+        (np.arange(60) == 20, np.arange(60) == 22, {}, False),
+        (np.arange(60), 10 * np.arange(60), {}, False),
         (TARGET, TARGET, {"history_steps": 6}, False),
         (TARGET, TARGET, {"known": ["noise"]}, False),
         (CYCLE, CYCLE, {"history_steps": 6}, False),
@@ -117,8 +170,6 @@ NOISE, TARGET, CYCLE = normal(60), normal(60, seed=1), np.sin(np.arange(60) * np
         (np.ones(60), np.ones(60), {}, False),
     ],
 )
-def test_a_label_among_the_inputs_is_reported(driver, target, options, leaks):
-    with warnings.catch_warnings(record=True, action="always") as caught:
+def test_a_label_among_the_inputs_is_refused(driver, target, options, leaks):
+    with pytest.raises(ValueError, match=r"inputs: \['suspect'\]") if leaks else nullcontext():
         make_windows(pd.DataFrame({"noise": NOISE, "suspect": driver}), target, 6, **options)
-    found = [(w.category, "drivers ['suspect']" in str(w.message), w.filename) for w in caught]
-    assert found == [(DataWarning, True, __file__)] * leaks

@@ -319,6 +319,21 @@ def test_the_layers_in_a_users_own_build(tmp_path):
     )
 
 
+@pytest.mark.slow
+def test_a_tuner_with_its_own_run_trial_gets_its_winner_fitted_again(tmp_path):
+    class Tuner(keras_tuner.RandomSearch):
+        def run_trial(self, trial, **options):
+            hp = trial.hyperparameters
+            return self.hypermodel.fit(hp, self.hypermodel.build(hp), **options)
+
+    model = DARNNHyperModel(WEATHER[:80], "temp", units=2, window=3, recipe="paper")
+    tuner = Tuner(model, max_trials=1, directory=tmp_path)
+    tuner.search(epochs=1, verbose=0)
+    with pytest.warns(DataWarning, match="saved no weights"):
+        forecaster = model.best_forecaster(tuner)
+    assert forecaster.learning_rate == tuner.get_best_hyperparameters()[0]["learning_rate"]
+
+
 def search_once(folder, objective=None, space=None, **arguments):
     model = paper_hypermodel(**arguments)
     tuner = keras_tuner.RandomSearch(model, objective, 1, hyperparameters=space, directory=folder)

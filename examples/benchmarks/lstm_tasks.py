@@ -27,6 +27,15 @@ class Task:
     def has_label_at_each_step(self) -> bool:
         return self.train[1].ndim == 3
 
+    @property
+    def has_classes(self) -> bool:
+        return self.metric == "error rate"
+
+    @property
+    def outputs(self) -> int:
+        y = self.train[1]
+        return int(y.max()) + 1 if self.has_classes else y.shape[-1] if y.ndim > 1 else 1
+
 
 def _cut(rows: np.ndarray, length: int) -> np.ndarray:
     return np.moveaxis(sliding_window_view(rows.astype("float32"), length, axis=0), -1, 1)
@@ -203,19 +212,24 @@ def _thin(part: Part, about: int) -> Part:
 
 
 def errors(make: Callable[..., keras.Layer], task: Task, seed: int) -> dict[str, float]:
-    """Train a layer and a `Dense` on random batches until the validation error stops falling."""
-    (x, y), is_classes = task.train, task.metric == "error rate"
-    centre, scale = (0, 1) if is_classes else (y.mean(), y.std())
-    width = int(y.max()) + 1 if is_classes else y.shape[-1] if y.ndim > 1 else 1
+    """The validation and test errors of a layer and a `Dense`."""
     cross_entropy = keras.losses.SparseCategoricalCrossentropy(from_logits=True)
     body = [task.first_layer(), make(UNITS, return_sequences=task.has_label_at_each_step)]
-    model = keras.Sequential([keras.Input(x.shape[1:]), *body, keras.layers.Dense(width)])
-    model.compile(keras.optimizers.Adam(0.002), cross_entropy if is_classes else "mse")
+    rows = keras.Input(task.train[0].shape[1:])
+    model = keras.Sequential([rows, *body, keras.layers.Dense(task.outputs)])
+    model.compile(keras.optimizers.Adam(0.002), cross_entropy if task.has_classes else "mse")
+    return {part: error for part, error in train(model, task, seed).items() if part != "lowest"}
+
+
+def train(model: keras.Model, task: Task, seed: int) -> dict[str, float]:
+    """Train on random batches until the validation error, whose "lowest" is kept, stops falling."""
+    (x, y), is_classes = task.train, task.has_classes
+    centre, scale = (0, 1) if is_classes else (y.mean(), y.std())
 
     def score(part: Part, metric: str) -> float:
         output, labels = model.predict(part[0], 128, verbose=0), part[1]
         if metric == "cross-entropy":
-            return float(cross_entropy(labels, output))
+            return float(np.mean(keras.losses.get(model.loss)(labels, output)))
         if metric == "error rate":
             return float(np.mean(output.argmax(axis=-1) != labels))
         misses = abs(centre + scale * output.reshape(labels.shape) - labels)
@@ -232,5 +246,5 @@ def errors(make: Callable[..., keras.Layer], task: Task, seed: int) -> dict[str,
         elif check - best_check >= PATIENCE:
             break
     model.set_weights(best_weights)
-    test = _thin(task.test, 1500)
-    return {"validation": score(validation, task.metric), "test": score(test, task.metric)}
+    parts = {"validation": validation, "test": _thin(task.test, 1500)}
+    return {"lowest": lowest} | {name: score(part, task.metric) for name, part in parts.items()}

@@ -18,6 +18,7 @@ from keras_darnn.layers.base import (
     refuse_cell_as_units,
     reset_dropout_masks,
 )
+from keras_darnn.layers.recording import record
 from keras_darnn.layers.tensors import Shape, Tensor, softmax
 
 # The gain and each series' bias are sums of many weights. Under Adam a sum of k weights moves k
@@ -177,9 +178,10 @@ class CausalDARNNCell(LSTMOptions, keras.layers.LSTMCell):
         return_attention: bool = False,
     ) -> tuple:
         x = ops.cast(inputs, self.compute_dtype)
-        states = self.split_states(self.first_states(states, ops.shape(x)[0]))
-        output, states, alpha, beta = self.make_step(training)(x, states)
+        before = self.first_states(states, ops.shape(x)[0])
+        output, states, alpha, beta = self.make_step(training)(x, self.split_states(before))
         results = output, self.join_states(states)
+        record(self, row=x, alpha=alpha, gates=beta, before=before, after=results[1])
         return (*results, alpha, beta) if return_attention else results
 
     def split_states(self, states: list[Tensor]) -> list[Tensor]:
@@ -306,6 +308,7 @@ class CausalDARNNCell(LSTMOptions, keras.layers.LSTMCell):
     def reset_dropout_mask(self) -> None:
         super().reset_dropout_mask()
         reset_dropout_masks(self.cell)
+        record(self)  # The sequence has ended.
 
     def load_own_variables(self, store: Any) -> None:
         try:

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import keras
 from keras import ops
 
+from keras_darnn.layers.recording import is_recording, record
 from keras_darnn.layers.stage import scan
 from keras_darnn.layers.tensors import Tensor, zero_masked_steps
 
@@ -33,14 +34,14 @@ def run_cell(
     states = cell.split_states(states)
     if layer.go_backwards:
         x, mask = (each if each is None else ops.flip(each, 1) for each in (x, mask))
-    step = cell.make_step(training)
+    step, keeps_attention = cell.make_step(training), return_attention or is_recording()
 
     def masked_step(before: list[Tensor], row: list[Tensor]) -> tuple[list[Tensor], list[Tensor]]:
         _, after, alpha, beta = step(row[0], before)
         if mask is not None:
             after = [ops.where(row[1], *pair) for pair in zip(after, before, strict=True)]
         outputs = [after[cell.output_index]] if return_sequences else []
-        return after, [*outputs, alpha, beta] if return_attention else outputs
+        return after, [*outputs, alpha, beta] if keeps_attention else outputs
 
     sizes = [cell.units] if return_sequences else []
     try:
@@ -51,7 +52,7 @@ def run_cell(
             masked_step,
             states,
             [x] if mask is None else [x, mask[..., None]],
-            output_sizes=[*sizes, x.shape[2], cell.units] if return_attention else sizes,
+            output_sizes=[*sizes, x.shape[2], cell.units] if keeps_attention else sizes,
             constants=cell.weights if cell.cell is None else (),
             unroll=layer.unroll,
             training=training,
@@ -67,13 +68,15 @@ def run_cell(
         # A padded row repeats the output before it, which is zero until a row is real.
         kept = mask if layer.zero_output_for_mask else ops.cumsum(ops.cast(mask, "int32"), 1) > 0
         output = zero_masked_steps(output, kept if return_sequences else kept[:, -1])
+    if keeps_attention:
+        alpha, beta = (zero_masked_steps(each, mask) for each in by_row[-2:])
+        record(cell, series=x, alpha=alpha, gates=beta, mask=mask)
     if not return_attention:
         return Run(output, states, [])
-    alpha, beta = (zero_masked_steps(each, mask) for each in by_row[-2:])
-    return Run(output, states, [alpha, _weights_of_rows(beta, return_sequences, layer.unroll)])
+    return Run(output, states, [alpha, weights_of_rows(beta, return_sequences, layer.unroll)])
 
 
-def _weights_of_rows(beta: Tensor, for_each_output: bool, unroll: bool) -> Tensor:
+def weights_of_rows(beta: Tensor, for_each_output: bool, unroll: bool) -> Tensor:
     """Return each row's share in the last output `(batch, T)`, or in each `(batch, T, T)`.
 
     Row `i` has the weight `β_i Π_{i<j≤t} (1 - β_j)` in a unit's output at `t`. These are summed

@@ -7,6 +7,7 @@ from typing import Any
 import keras
 from keras import ops, tree
 
+from keras_darnn.layers.recording import record
 from keras_darnn.layers.stage import Scorer, Stage, States
 from keras_darnn.layers.tensors import (
     Shape,
@@ -164,7 +165,9 @@ class InputAttention(Stage):
         if self.zero_output_for_mask:
             h = zero_masked_steps(h, mask)
         output = h if self.return_sequences else h[:, -1]
-        return self._select(output, tree.flatten(states), zero_masked_steps(alpha, mask))
+        alpha = zero_masked_steps(alpha, mask)
+        record(self, series=drivers, alpha=alpha, mask=mask)
+        return self._select(output, tree.flatten(states), alpha)
 
     def _scorer(self, drivers: Tensor, training: bool) -> Scorer | None:
         """Return the function from the states to each driver's score, `(batch, n)`, or `None`."""

@@ -6,6 +6,7 @@ from typing import Any
 import keras
 from keras import ops, tree
 
+from keras_darnn.layers.recording import is_recording, record
 from keras_darnn.layers.stage import Scorer, Stage, States
 from keras_darnn.layers.tensors import (
     Tensor,
@@ -152,10 +153,12 @@ class TemporalAttention(Stage):
         beta = softmax(score(states), offsets)  # (13), from the last states
         context = ops.sum(beta[:, :, None] * h, axis=1)  # (14)
         output = ops.concatenate([d, context], axis=-1)
-        if not self.return_attention:
+        if not (self.return_attention or is_recording()):
             return output
         betas = ops.concatenate([zero_masked_steps(betas, step_mask), beta[:, None]], axis=1)
-        return output, betas if h_mask is None else betas * ops.cast(h_mask[:, None], betas.dtype)
+        betas = betas if h_mask is None else betas * ops.cast(h_mask[:, None], betas.dtype)
+        record(self, beta=betas)
+        return (output, betas) if self.return_attention else output
 
     def _scorer(self, h: Tensor, training: bool) -> Scorer:
         """Return the function from the states to each encoder state's score, `(batch, T)`."""

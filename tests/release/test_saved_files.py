@@ -197,7 +197,7 @@ def early_search(name, folder, **arguments):
     return hypermodel, keras_tuner.RandomSearch(hypermodel, max_trials=2, directory=folder)
 
 
-@pytest.mark.filterwarnings("ignore:Forecaster", "error:An earlier release")
+@pytest.mark.filterwarnings("ignore:Forecaster", "error:Trial .* saved no weights")
 @pytest.mark.parametrize("name", ["v1-paper", pytest.param("v2-default", marks=pytest.mark.slow)])
 def test_an_early_search_folder_gives_the_winner_that_its_release_gave(name, tmp_path):
     hypermodel, tuner = early_search(name, tmp_path)
@@ -206,7 +206,7 @@ def test_an_early_search_folder_gives_the_winner_that_its_release_gave(name, tmp
     assert set(tmp_path.rglob("*")) == before
 
 
-@pytest.mark.filterwarnings("ignore:Forecaster", "error:An earlier release")
+@pytest.mark.filterwarnings("ignore:Forecaster", "error:Trial .* saved no weights")
 @pytest.mark.slow
 def test_an_early_search_is_finished_with_the_default_validation_of_its_release(tmp_path):
     shutil.copytree(SAVED / "v2-no-validation-search", tmp_path, dirs_exist_ok=True)
@@ -227,7 +227,7 @@ def test_an_early_winner_whose_weights_do_not_serve_is_fitted_again(name, valida
     assert np.isfinite(forecaster.backtest(begun_on(), -3)["forecast"]).all()
 
 
-@pytest.mark.filterwarnings("ignore:Forecaster", "ignore:An earlier release")
+@pytest.mark.filterwarnings("ignore:Forecaster", "ignore:Trial .* saved no weights")
 def test_an_early_folder_does_not_replace_a_bad_validation_with_its_default(tmp_path):
     shutil.copytree(SAVED / "v2-no-validation-search", tmp_path, dirs_exist_ok=True)
     hypermodel = DARNNHyperModel(begun_on(), "sales", validation=0, **BEGUN_WITH)

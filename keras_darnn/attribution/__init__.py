@@ -1,0 +1,10 @@
+"""Why a model made one prediction: each input's signed share in it, by lag and series.
+
+`attribute` reads the model through a `probe`, finds the `baselines`, shares each output's change
+out by `integration`, and returns the `result`.
+"""
+
+from keras_darnn.attribution.paths import attribute
+from keras_darnn.attribution.result import Attribution
+
+__all__ = ["Attribution", "attribute"]

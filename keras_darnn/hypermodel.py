@@ -1,0 +1,108 @@
+"""`HyperDARNN`, a ready KerasTuner search space of `CausalDARNN` models."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import keras
+
+from keras_darnn._validation import check_size, require
+from keras_darnn.layers import CausalDARNN
+
+require("keras_tuner", "tune")
+if keras.backend.backend() == "tensorflow":
+    require("tensorboard", "tune")  # Every trial imports it.
+
+import keras_tuner  # noqa: E402
+
+
+class HyperDARNN(keras_tuner.HyperModel):
+    """A search space of compiled models: one or two `CausalDARNN` layers, and a `Dense`.
+
+    It searches `units`, `layers`, `dropout`, `learning_rate` and `weight_decay`. To fix or replace
+    one, give the tuner `hyperparameters` of the same name.
+
+    Args:
+        input_shape: `(time, series)`, where `time` may be `None`.
+        output_shape: For regression, the number of values in a label, or its shape.
+        classes: For classification, their number. The labels are then integers from zero, and the
+            outputs are probabilities.
+        return_sequences: Whether there is a label at each step.
+        mask_value: The value that fills padded rows, if there are any.
+        loss: By default the mean squared error, or the cross-entropy for `classes`.
+        metrics: By default the mean absolute error, or the accuracy for `classes`.
+        name: As in `keras_tuner.HyperModel`.
+        tunable: Likewise.
+        **layer_options: Given to each `CausalDARNN`, such as `allow_missing`. Giving `units` or
+            `dropout` takes it out of the search.
+
+    Example:
+        >>> model = HyperDARNN((24, 5), classes=3).build(keras_tuner.HyperParameters())
+        >>> model.output_shape
+        (None, 3)
+    """
+
+    def __init__(
+        self,
+        input_shape: Sequence[int | None],
+        output_shape: int | Sequence[int] | None = None,
+        *,
+        classes: int | None = None,
+        return_sequences: bool = False,
+        mask_value: float | None = None,
+        loss: Any = None,
+        metrics: Sequence[Any] | None = None,
+        name: str | None = None,
+        tunable: bool = True,
+        **layer_options: Any,
+    ) -> None:
+        super().__init__(name=name, tunable=tunable)
+        if not isinstance(input_shape, Sequence) or len(input_shape) != 2:
+            raise ValueError(
+                "`input_shape` must be (time, series), without the batch's size. "
+                f"Received: {input_shape!r}"
+            )
+        self.input_shape = (input_shape[0], check_size("the number of series", input_shape[1]))
+        sizes = [] if output_shape is None else keras.tree.flatten(output_shape)
+        sizes = [check_size("output_shape", size) for size in sizes]
+        if classes is not None:
+            sizes.append(check_size("classes", classes, minimum=2))
+        if return_sequences and len(sizes) > 1:
+            raise ValueError(
+                "With `return_sequences`, a step's label is one class or one row of values. "
+                f"Received output_shape={output_shape!r} and classes={classes!r}."
+            )
+        self.output_shape, self.classes = tuple(sizes or [1]), classes
+        self.return_sequences, self.mask_value = return_sequences, mask_value
+        self.loss = loss or ("sparse_categorical_crossentropy" if classes else "mse")
+        self.metrics = list(["accuracy" if classes else "mae"] if metrics is None else metrics)
+        # Each trial clears the session, and with it the global policy.
+        self.layer_options = {"dtype": keras.config.dtype_policy().name} | layer_options
+        CausalDARNN(**{"units": 1} | self.layer_options)  # A mistake fails now, not in each trial.
+
+    def build(self, hp: keras_tuner.HyperParameters) -> keras.Model:
+        """Return the compiled model that has these hyperparameters."""
+        options = dict(self.layer_options)
+        if "units" not in options:
+            options["units"] = hp.Choice("units", [16, 32, 64, 128], default=32)
+        if "dropout" not in options:
+            options["dropout"] = hp.Choice("dropout", [0.0, 0.05, 0.2], default=0.0)
+        depth = hp.Choice("layers", [1, 2], default=1)
+        optimizer = keras.optimizers.AdamW(
+            hp.Float("learning_rate", 5e-4, 1e-2, sampling="log", default=2e-3),
+            hp.Choice("weight_decay", [0.0, 0.03, 0.3], default=0.0),
+        )
+
+        x = rows = keras.Input(self.input_shape)
+        if self.mask_value is not None:
+            x = keras.layers.Masking(self.mask_value, dtype=options["dtype"])(x)
+        for above in reversed(range(depth)):
+            x = CausalDARNN(**options, return_sequences=self.return_sequences or above > 0)(x)
+        x = keras.layers.Dense(math.prod(self.output_shape), dtype="float32")(x)
+        if len(self.output_shape) > 1:
+            x = keras.layers.Reshape(self.output_shape, dtype="float32")(x)
+        if self.classes:
+            x = keras.layers.Activation("softmax", dtype="float32")(x)
+        model = keras.Model(rows, x)
+        model.compile(optimizer, self.loss, metrics=self.metrics)
+        return model

@@ -1,0 +1,112 @@
+"""The usual step between rows, and where a series has a gap."""
+
+import contextlib
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+_GAP = 1.5  # steps, which allows for months, summer time and jitter
+_DAY = pd.Timedelta(days=1)
+_SHORTEST_MONTH, _MEAN_MONTH = 28 * _DAY, 30.44 * _DAY
+_ROWS_TO_SEE_EACH_WEEKDAY = 14
+
+
+def as_times(values: Any) -> pd.Index | None:
+    """Return numbers, durations, periods or dates, or `None` for other labels."""
+    index = pd.Index(values)
+    if isinstance(index, pd.CategoricalIndex):
+        index = index.astype(index.categories.dtype)
+    if index.dtype.kind in "iufmM" or isinstance(index, pd.PeriodIndex):
+        return index
+    with contextlib.suppress(ValueError, TypeError):
+        return pd.to_datetime(index.astype(str), format="ISO8601")
+    return None
+
+
+def time_level(index: pd.Index) -> int:
+    """Return the level that holds dates or else the last. The others name the series."""
+    kinds = pd.DatetimeIndex | pd.PeriodIndex | pd.TimedeltaIndex
+    dates = [k for k, level in enumerate(getattr(index, "levels", ())) if isinstance(level, kinds)]
+    return dates[-1] if dates else index.nlevels - 1
+
+
+class Step(NamedTuple):
+    """The usual distance between rows. Daily rows may skip some weekdays, as working days do."""
+
+    size: Any
+    weekdays: str | None = None
+
+    @classmethod
+    def infer(cls, times: pd.Index, follows: np.ndarray) -> "Step":
+        """`follows[i]` says that rows `i` and `i + 1` are of one series."""
+        distances = _distances(times)[follows]
+        distances = distances[distances > 0 * distances].sort_values()
+        if distances.empty:
+            return cls(None)
+        size = distances[len(distances) // 4]  # low, since gaps may be many
+        if not isinstance(times, pd.DatetimeIndex) or abs(size / _DAY - 1) > 0.1:
+            return cls(size)
+        seen = "".join(str(int(day in times.day_of_week)) for day in range(7))
+        is_sure = len(times) >= _ROWS_TO_SEE_EACH_WEEKDAY or seen == "1111100"
+        return cls(size, seen if is_sure and "0" in seen else None)
+
+    def runs(self, times: pd.Index, follows: np.ndarray, max_gap: Any = None) -> np.ndarray:
+        """Number each row's run. One ends with its series, at a gap, and where time turns back."""
+        distances = _distances(times)
+        goes_on = follows & np.asarray(distances > 0 * distances)
+        if max_gap is not None:
+            is_duration = isinstance(distances, pd.TimedeltaIndex)
+            if is_duration == isinstance(max_gap, int | float | np.number):
+                wanted = "a duration, such as '4D'" if is_duration else "a number"
+                raise ValueError(
+                    f"For these times, `max_gap` must be {wanted}. Received {max_gap!r}"
+                )
+            goes_on &= distances <= (pd.Timedelta(max_gap) if is_duration else max_gap)
+        elif self.weekdays:
+            days = pd.DatetimeIndex(times).tz_localize(None).to_numpy().astype("datetime64[D]")
+            goes_on &= np.busday_count(days[:-1], days[1:], self.weekdays) <= 1
+        elif self.size is not None:
+            goes_on &= distances <= _GAP * self.size
+        return number_runs(goes_on)
+
+    def after(self, times: Any, steps: int) -> pd.Index:
+        """Return the times that are `steps` later."""
+        if not isinstance(times, pd.DatetimeIndex):
+            return times + steps * self.size
+        days = round(self.size / _DAY)
+        if self.size < 0.9 * _DAY or abs(self.size / _DAY - days) > 0.1:
+            return times + steps * self.size
+        offset: Any = pd.DateOffset(days=days * steps)
+        if self.weekdays:
+            offset = pd.offsets.CustomBusinessDay(steps, weekmask=self.weekdays)
+        elif self.size > _SHORTEST_MONTH:
+            months = round(self.size / _MEAN_MONTH) * steps
+            is_end = times.is_month_end.all()
+            offset = pd.offsets.MonthEnd(months) if is_end else pd.DateOffset(months=months)
+        return pd.DatetimeIndex([time + offset for time in times], dtype=times.dtype)
+
+
+def number_runs(goes_on: np.ndarray) -> np.ndarray:
+    return np.append(0, np.cumsum(~goes_on))
+
+
+def _distances(times: Any) -> Any:
+    if isinstance(times, pd.PeriodIndex):
+        times = pd.Index(times.asi8)  # type: ignore[attr-defined]
+    elif times.dtype.kind == "u":
+        times = times.astype("int64")
+    return times[1:] - times[:-1]
+
+
+def runs_of_index(index: pd.Index) -> tuple[np.ndarray, np.ndarray]:
+    """Number each row's series, and its run, with the rows in the order in which they are."""
+    levels = [index.get_level_values(k) for k in range(index.nlevels)]
+    last = levels.pop(time_level(index))
+    if (times := as_times(last)) is None and not levels and not last.is_unique:
+        levels = [last]  # Labels that repeat name the series.
+    follows = np.ones(len(index) - 1, bool)
+    for level in levels:
+        follows &= np.diff(pd.factorize(level)[0]) == 0
+    series = number_runs(follows)
+    return series, series if times is None else Step.infer(times, follows).runs(times, follows)
