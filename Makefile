@@ -37,8 +37,10 @@ test-colab:
 test-oldest:
 	$(MAKE) test PYTHON=$(OLDEST_PYTHON) VENV=.venv-oldest PINS="$(OLDEST)"
 
+# The paper's notebook would otherwise download its data.
+NOTEBOOKS := $(filter-out $(if $(KERAS_DARNN_DATA),,%/paper.ipynb),$(wildcard examples/notebooks/*.ipynb))
 notebooks: $(VENV)/.dev
-	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/jupyter-execute --timeout 600 examples/notebooks/*.ipynb
+	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/jupyter-execute --timeout 600 $(NOTEBOOKS)
 
 docs: $(VENV)/.dev
 	$(BIN)/sphinx-build --fail-on-warning --fresh-env docs docs/_build

@@ -1,4 +1,4 @@
-"""Train the two attention layers on twelve series, of which three matter. Draw the attention."""
+"""Train the two attention layers on twelve series, of which three matter. Draw what they use."""
 
 from pathlib import Path
 
@@ -6,7 +6,7 @@ import keras
 import numpy as np
 from matplotlib.figure import Figure
 
-from keras_darnn import InputAttention, TemporalAttention, make_windows
+from keras_darnn import InputAttention, TemporalAttention, attribute, make_windows
 
 WINDOW, SERIES, TRAINING = 10, 12, 4000
 
@@ -31,13 +31,18 @@ maps = keras.Model(model.inputs, [alpha, beta]).predict(x_test, len(y), verbose=
 by_series, by_step = (each.mean(axis=0) for each in maps)
 print("Mean input attention. The target depends on series 2, 7 and 9:")
 print(" ".join(f"{k}: {weight:.2f}" for k, weight in enumerate(by_series.mean(axis=0))))
+by_cell = abs(attribute(model, [part[:200] for part in x_test], verbose=0).values[0]).mean(axis=0)
+print("Mean size of the attributions, which are each series' share in a prediction:")
+print(" ".join(f"{k}: {size:.2f}" for k, size in enumerate(by_cell.sum(axis=0))))
 
-figure = Figure(figsize=(9, 3.4), layout="constrained")
-left, right = figure.subplots(1, 2)
+figure = Figure(figsize=(13, 3.4), layout="constrained")
+left, middle, right = figure.subplots(1, 3)
 figure.colorbar(left.imshow(by_series.T, aspect="auto", vmin=0))
 left.set(title="Input attention", xlabel="encoder step", ylabel="series", yticks=range(SERIES))
-figure.colorbar(right.imshow(by_step, aspect="auto", vmin=0))
-right.set(title="Temporal attention", xlabel="encoder step", ylabel="decoder step")
+figure.colorbar(middle.imshow(by_step, aspect="auto", vmin=0))
+middle.set(title="Temporal attention", xlabel="encoder step", ylabel="decoder step")
+figure.colorbar(right.imshow(by_cell.T, aspect="auto", vmin=0))
+right.set(title="Attribution", xlabel="encoder step", ylabel="series", yticks=range(SERIES))
 Path("demo-output").mkdir(exist_ok=True)
 figure.savefig("demo-output/attention-maps.png")
 print("Wrote attention-maps.png in demo-output/")

@@ -1,7 +1,7 @@
 """What `attribute` and `explain` take: samples as arrays or batches, and their series' names."""
 
 import math
-from collections.abc import Hashable, Iterator, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple, TypeAlias
 
 import keras
@@ -225,5 +225,5 @@ def column_names(
     return columns
 
 
-def column_index(names: Sequence[Hashable]) -> pd.Index:
+def column_index(names: Iterable[Hashable]) -> pd.Index:
     return pd.Index(list(names), name="column", tupleize_cols=False)

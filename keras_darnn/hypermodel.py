@@ -17,10 +17,10 @@ import keras_tuner  # noqa: E402
 
 
 class HyperDARNN(keras_tuner.HyperModel):
-    """A search space of compiled models: one or two `CausalDARNN` layers, and a `Dense`.
+    """A search space of compiled models: a `CausalDARNN` and a `Dense`, trained by AdamW.
 
-    It searches `units`, `layers`, `dropout`, `learning_rate` and `weight_decay`. To fix or replace
-    one, give the tuner `hyperparameters` of the same name.
+    It searches `units`, `dropout`, `learning_rate` and `weight_decay`. To fix or replace one, or to
+    stack more `layers` than one, give the tuner `hyperparameters` of that name.
 
     Args:
         input_shape: `(time, series)`, where `time` may be `None`.
@@ -78,18 +78,20 @@ class HyperDARNN(keras_tuner.HyperModel):
         self.metrics = list(["accuracy" if classes else "mae"] if metrics is None else metrics)
         # Each trial clears the session, and with it the global policy.
         self.layer_options = {"dtype": keras.config.dtype_policy().name} | layer_options
-        CausalDARNN(**{"units": 1} | self.layer_options)  # A mistake fails now, not in each trial.
+        CausalDARNN(
+            **dict(self.layer_options, units=self.layer_options.get("units", 1))
+        )  # A mistake fails now, not in each trial.
 
     def build(self, hp: keras_tuner.HyperParameters) -> keras.Model:
         """Return the compiled model that has these hyperparameters."""
         options = dict(self.layer_options)
         if "units" not in options:
-            options["units"] = hp.Choice("units", [16, 32, 64, 128], default=32)
+            options["units"] = hp.Choice("units", [32, 64, 128], default=32)
         if "dropout" not in options:
-            options["dropout"] = hp.Choice("dropout", [0.0, 0.05, 0.2], default=0.0)
-        depth = hp.Choice("layers", [1, 2], default=1)
+            options["dropout"] = hp.Choice("dropout", [0.0, 0.05], default=0.0)
+        depth = hp.Fixed("layers", 1)
         optimizer = keras.optimizers.AdamW(
-            hp.Float("learning_rate", 5e-4, 1e-2, sampling="log", default=2e-3),
+            hp.Float("learning_rate", 7e-4, 8e-3, sampling="log", default=2e-3),
             hp.Choice("weight_decay", [0.0, 0.03, 0.3], default=0.0),
         )
 

@@ -185,7 +185,7 @@ def plot_attribution(
         axes.tick_params(labelsize=8, bottom=False)
         axes.spines[:].set_visible(False)
 
-    limit = shown.abs().max(axis=None) or 1
+    limit = np.nanmax(abs(shown.to_numpy())) or 1
     style = {"cmap": "RdBu_r", "vmin": -limit, "vmax": limit, "interpolation": "nearest"}
     image = lower.imshow(shown.T, aspect="auto", **style)
     figure.colorbar(image, ax=lower, label="lowered ← → raised", pad=0.01)

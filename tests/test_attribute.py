@@ -67,7 +67,7 @@ def test_mixed_precision():
 
 def test_the_default_baseline():
     model, raw = linear(), 1000 + 10 * X
-    for x, expected in [(X[:1], 0), (X, X.mean((0, 1))), (raw[:1], raw[0].mean(0))]:
+    for x, expected in [(X[:1], 0), (X + 1, 0), (raw, raw.mean((0, 1))), (raw[:1], raw[0].mean(0))]:
         assert_close(attribute(model, x).baseline, np.broadcast_to(expected, x.shape), 1e-3)
     scaled = Sequential([Input((T, N)), layers.Normalization(mean=990, variance=100), model])
     assert_close(attribute(scaled, raw[:1]).values, kernel(model) * (X[:1] + 1), 1e-4)
@@ -235,11 +235,22 @@ def test_mistakes_are_named(x, arguments, message):
         attribute(linear(), x, **arguments)
 
 
-def test_values_that_cannot_add_up_are_not_returned():
+@pytest.mark.parametrize("rough", [ops.stop_gradient, lambda x: ops.floor(3 * x)])
+def test_a_change_that_the_gradient_misses_still_goes_to_its_cell(rough):
+    rows, expected = Input((T, N)), np.zeros_like(X[:8])
+    model = keras.Model(rows, rows[:, 0, 0] + rows[:, 1, 1] + rough(rows[:, 0, 0]))
+    expected[:, 0, 0], expected[:, 1, 1] = X[:8, 0, 0] + as_array(rough(X[:8, 0, 0])), X[:8, 1, 1]
+    assert_close(attribute(model, X[:8], baseline=0).values, expected)
+
+
+def test_a_chaotic_model_adds_up():
     rows = Input((T, N))
-    model = keras.Model(rows, rows[:, 0, 0] + ops.stop_gradient(rows[:, 0, 0]))
-    with pytest.raises(ValueError, match="do not add up"):
-        attribute(model, X)
+    value = ops.sigmoid(rows[:, 0, 0])
+    for _ in range(12):  # the logistic map
+        value = 4 * value * (1 - value)
+    model, result = keras.Model(rows, value), attribute(keras.Model(rows, value), X[:8])
+    assert_adds_up(model, X[:8], result)
+    assert np.count_nonzero(result.values) == np.count_nonzero(result.values[:, 0, 0])
 
 
 def test_a_baseline_by_name():

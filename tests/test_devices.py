@@ -176,6 +176,14 @@ def test_a_masked_bidirectional_host_trains_alike_on_every_backend(backend, tmp_
 
 @pytest.mark.slow
 @pytest.mark.parametrize("backend", ["jax", "torch"])
+def test_attributions_and_a_bare_cells_attention_on_every_backend(backend):
+    tests = [ROOT / "tests" / f"test_{name}.py" for name in ("attribute", "explain")]
+    chosen = "test_attribute or own_loop or as_in_the_loss or threads or stateful"
+    run_python("-m", "pytest", *tests, "-k", chosen, cwd=ROOT, KERAS_BACKEND=backend)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("backend", ["jax", "torch"])
 def test_a_causal_stack_trains_and_is_explained_alike_on_every_backend(backend, tmp_path):
     code = """
 train_causal(dropout=0.2, recurrent_dropout=0.2, allow_missing=True)

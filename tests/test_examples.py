@@ -43,10 +43,10 @@ def test_paper_sml2010(example, data_folder):
     assert numbers(last_value) == [0.1233] and numbers(model)[0] < 2
 
 
-def test_the_demos_attention_picks_the_real_drivers(example, tmp_path):
-    *_, errors, _, attention, _ = example("demo.py").splitlines()
-    shares = np.array(numbers(attention))
-    assert shares[[2, 7, 9]].min() > 3 * np.delete(shares, [2, 7, 9]).max()
+def test_the_demo_picks_the_real_drivers(example, tmp_path):
+    *_, errors, _, attention, _, attributions, _ = example("demo.py").splitlines()
+    for shares in np.array([numbers(attention), numbers(attributions)]):
+        assert shares[[2, 7, 9]].min() > 3 * np.delete(shares, [2, 7, 9]).max()
     assert numbers(errors)[0] < numbers(errors)[1] / 3
     assert (tmp_path / "demo-output" / "attention-maps.png").exists()
 

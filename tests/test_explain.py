@@ -166,7 +166,7 @@ def test_a_compiled_sublayer_is_refused():
         def call(self, x):
             return self.inner(x)
 
-    with pytest.raises(ValueError, match="tf.function"):
+    with pytest.raises(ValueError, match=r"tf\.function"):
         explain(Outer(), X)
 
 

@@ -94,9 +94,10 @@ def test_flat_labels_are_not_broadcast(horizon):
 
 
 @pytest.mark.parametrize(("horizon", "labels"), [(None, (2, 1)), (2, (1,))])
-def test_labels_of_another_horizon_are_refused(horizon, labels):
+@pytest.mark.parametrize("loss", ["mse", keras.losses.Huber(), keras.losses.mean_absolute_error])
+def test_labels_of_another_horizon_are_refused(horizon, labels, loss):
     model = small(horizon=horizon)
-    model.compile()
+    model.compile(loss=loss)
     with pytest.raises(ValueError, match="`horizon` and `n_targets` of its windows"):
         model.evaluate(data()[0], normal(10, *labels), verbose=0)
 

@@ -92,6 +92,7 @@ def test_parts_in_time_share_no_label(at, by, expected):
 def test_parts_by_series():
     train, test = dataset().split(["south"], by="series")
     assert set(train.index.droplevel(-1)) == {"north", "west"}
+    assert set(test.index.droplevel(-1)) == {"south"}
     stores = [set(part.index.droplevel(-1)) for part in dataset().split(0.4, 0.7, by="series")]
     assert sorted(store for each in stores for store in each) == ["north", "south", "west"]
 
@@ -157,7 +158,9 @@ def test_new_frames_keep_the_training_scale():
 
 
 def test_without_a_horizon_the_target_is_no_input():
-    frame = panel().rename(columns={"day": "cycle"}).assign(cycle=lambda x: x["cycle"].dt.day_of_year)
+    frame = (
+        panel().rename(columns={"day": "cycle"}).assign(cycle=lambda x: x["cycle"].dt.day_of_year)
+    )
     train, test = dataset(frame, horizon=0, time="cycle").split(["west"], by="series")
     assert train.names == ["seen", "plan", "size"]
     assert test.latest().index.tolist() == [("west", 40)]

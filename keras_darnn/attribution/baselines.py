@@ -66,7 +66,7 @@ def make_baselines(
     for k, (array, own) in enumerate(zip(tree.flatten(x), _for_each(given, x, keys), strict=True)):
         is_kept = readings[k].padded_rows(array) | np.isnan(array)
         if isinstance(own, pd.Series) and set(own.index) == set(names[k] or ()):
-            own = own[names[k]]
+            own = own.reindex(names[k])
         if own is None and array.dtype != bool:
             own = _normalization_mean(model, declared_inputs(model, x)[k])
             own = _typical(array, is_kept, readings[k].has_gradient) if own is None else own
@@ -108,13 +108,14 @@ def _normalization_mean(model: keras.Model, declared: keras.KerasTensor | None) 
 
 
 def _typical(array: np.ndarray, is_kept: np.ndarray, has_gradient: np.ndarray) -> np.ndarray:
-    """Return each series' mean, or zero for tokens and for a few standardized samples."""
-    axes, real = _all_but_series(array), np.where(is_kept, 0, array)
-    mean = real.sum(axis=axes, dtype=float) / np.maximum((~is_kept).sum(axis=axes), 1)
-    mean = np.where(~has_gradient & (real % 1 == 0).all(axis=axes), 0, mean)
+    """Return zero for each series in which that is an ordinary value, and otherwise its mean."""
+    axes, real = _all_but_series(array), np.ma.masked_array(array, is_kept)
+    mean, deviation = (f(axes, float).filled(0) for f in (real.mean, real.std))
+    is_token = ~has_gradient & (real % 1 == 0).all(axes).filled(True)
+    # A few samples say little about the spread, and one without a time axis says nothing.
     is_standardized = len(array) < _FEW_SAMPLES and abs(mean).max() < _LARGEST_STANDARDIZED
-    is_the_sample = (is_kept | (array == mean.astype(array.dtype))).all()
-    return 0 * mean if is_standardized or (is_the_sample and len(array) == 1) else mean
+    is_alone = len(array) == 1 and not deviation.any()
+    return np.where((abs(mean) <= 2 * deviation) | is_token | is_standardized | is_alone, 0, mean)
 
 
 def _all_but_series(array: np.ndarray) -> tuple[int, ...]:

@@ -12,10 +12,11 @@ import numpy as np
 Function: TypeAlias = Callable[[np.ndarray, np.ndarray], np.ndarray]
 WithGradients: TypeAlias = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
 
-_FIRST_PANELS, _MOST_PANELS, _MOST_HALVINGS = 8, 512, 16  # for one sample
+_FIRST_PANELS, _MOST_PANELS, _MOST_HALVINGS = 8, 256, 16  # for one sample
 _TOLERANCE = 0.005
+_NARROW, _STEEP = 2**-9, 5  # a part of the path, and a multiple of the mean slope on it
 _SIMPSON = np.array([1, 4, 1], "float32") / 6
-_PAIRS_OF_ORDERS = 8
+_PAIRS_OF_ORDERS, _CELLS_AT_ONCE = 8, 2**22
 
 
 class _Panels(NamedTuple):
@@ -57,11 +58,11 @@ def integrated_gradients(
 
     evenly = np.tile(np.linspace(0, 1, 2 * _FIRST_PANELS + 1), (count, 1))
     points = evaluate(np.arange(count), evenly)
-    allowed = _TOLERANCE * np.minimum(np.ptp(points[1], axis=1), scale)
+    ranges = np.ptp(points[1], axis=1)
+    allowed = _TOLERANCE * np.minimum(ranges, scale)
     panels, total = as_panels(np.arange(count), points), np.zeros(step.shape)
     for halvings in range(_MOST_HALVINGS + 1):
-        parts = np.ptp(panels.at, axis=1)[:, None] * (_SIMPSON @ panels.slope)
-        miss = parts.sum(axis=1) - (panels.value[:, 2] - panels.value[:, 0])
+        parts, miss = _simpson(panels, ranges)
         net, gross, sizes = (np.bincount(panels.sample, x, count) for x in (miss, abs(miss), None))
         # Misses can cancel by chance, so their sizes are bounded too.
         goes_on = (abs(net) > allowed + noise) | (gross > 4 * allowed + sizes * noise)
@@ -83,6 +84,21 @@ def integrated_gradients(
     return total
 
 
+def _simpson(panels: _Panels, ranges: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return each cell's integral over each panel, and how far their sum misses its change.
+
+    Away from its data, a recurrent model can flip or oscillate faster than any grid resolves. A
+    narrow, steep panel that still misses shares its change by the size of the cells' gradients.
+    """
+    width, change = np.ptp(panels.at, axis=1), panels.value[:, 2] - panels.value[:, 0]
+    parts = width[:, None] * (_SIMPSON @ panels.slope)
+    miss, size = parts.sum(axis=1) - change, abs(parts).sum(axis=1)
+    is_steep = size > _STEEP * ranges[panels.sample] * width
+    is_cliff = is_steep & (width <= _NARROW) & (abs(miss) > 0.05 * abs(change))
+    parts[is_cliff] = abs(parts[is_cliff]) * (change[is_cliff] / size[is_cliff])[:, None]
+    return parts, np.where(is_cliff, 0, miss)
+
+
 def shapley_values(function: Function, start: np.ndarray, end: np.ndarray) -> np.ndarray:
     """Return the mean change as each cell switches from `start` to `end`, over 16 random orders.
 
@@ -94,10 +110,13 @@ def shapley_values(function: Function, start: np.ndarray, end: np.ndarray) -> np
             continue
         ranks = np.random.default_rng(0).random((_PAIRS_OF_ORDERS, len(cells))).argsort(axis=1)
         ranks = np.unique(np.concatenate([ranks, len(cells) - 1 - ranks]), axis=0)
-        is_switched = ranks[:, None] < np.arange(len(cells) + 1)[:, None]
-        points = np.tile(start[sample], (*is_switched.shape[:2], 1))
-        points[..., cells] = np.where(is_switched, end[sample, cells], start[sample, cells])
-        points = points.reshape(-1, len(differs))
-        changes = np.diff(function(points, np.full(len(points), sample)).reshape(len(ranks), -1))
+        orders, counts = np.indices((len(ranks), len(cells) + 1)).reshape(2, -1)
+        size, values = max(_CELLS_AT_ONCE // len(differs), 1), []
+        for first in range(0, len(orders), size):
+            is_switched = ranks[orders[first : first + size]] < counts[first : first + size, None]
+            points = np.tile(start[sample], (len(is_switched), 1))
+            points[:, cells] = np.where(is_switched, end[sample, cells], start[sample, cells])
+            values.append(function(points, np.full(len(points), sample)))
+        changes = np.diff(np.concatenate(values).reshape(len(ranks), -1))
         total[sample, cells] = np.take_along_axis(changes, ranks, axis=1).mean(axis=0)
     return total

@@ -2,7 +2,6 @@
 
 import math
 import time
-import warnings
 from collections.abc import Hashable, Iterator
 from typing import Any, NamedTuple
 
@@ -21,6 +20,7 @@ from keras_darnn.windows import WindowDataset
 
 _CELLS_PER_CHUNK, _LARGEST_CHUNK = 100_000, 128
 _SECONDS_WITHOUT_PROGRESS = 5
+_ALLOWED_MISS = 0.008  # of the outputs' range
 _FIRST_REAL_POINT = 1e-4  # on the path from a baseline that the model would mask
 
 
@@ -37,15 +37,16 @@ def attribute(
 
     The method is integrated gradients: the model's gradient, integrated along the line from the
     baseline to the sample. The integral is refined until the values add up. Series that have no
-    gradient, such as tokens, get Shapley values instead. Padding and NaNs get zero.
+    gradient, such as tokens, get Shapley values instead, and so does a sample whose output jumps on
+    the way. Padding and NaNs get zero.
 
     Args:
         model: Any Keras model. It is not changed.
         x: Inputs as for `model.predict`: arrays, a `WindowDataset`, or other batches.
         baseline: A number or an array that broadcasts to `x`, or one for each input. By default it
             is the training mean, if a `WindowDataset` or a first `Normalization` layer knows that.
-            Otherwise it is each series' mean in `x`. It is zero for tokens, and for fewer than 32
-            samples whose means all lie within ±5, as standardized data's do.
+            Otherwise it is zero for each series of `x` in which that is an ordinary value, as in
+            standardized data and tokens, and the mean for the others.
         output: Which number to explain, if a sample has several: an index such as a class or a
             step, the name of an output, or a tuple such as `("price", 0, 2)`. An index may be an
             array, with an entry for each sample.
@@ -58,7 +59,7 @@ def attribute(
         >>> np.allclose(result.values.sum(), result.output - result.baseline_output, atol=0.01)
         True
 
-    References:
+    Reference:
         Sundararajan, Taly and Yan, 2017, https://arxiv.org/abs/1703.01365
     """
     check_model("attribute", model)
@@ -139,18 +140,6 @@ def _share_out(
         found = paths.values(points(baselines, rows), points(arrays, rows))
         for whole, part in zip(values, probe.split(found), strict=True):
             whole[rows] = part
-
-    sums = sum(each.reshape(count, -1).sum(axis=1, dtype=float) for each in values)
-    allowed = 0.01 * np.maximum(scale, abs(after - before)) + 4 * noise
-    if wrong := np.flatnonzero(~(abs(sums - after + before) <= allowed)).tolist():
-        message = (
-            f"The values of {len(wrong)} of {count} samples do not add up, the first being "
-            f"{wrong[0]}. Between them and the baseline, the output jumps or has no gradient, as "
-            "after rounding or `stop_gradient`. Pick a smooth output, or a nearer `baseline`."
-        )
-        if len(wrong) > count / 2:
-            raise ValueError(message)
-        warnings.warn(message, RuntimeWarning, stacklevel=3)
     return values, after, before
 
 
@@ -200,7 +189,13 @@ class _Paths(NamedTuple):
         def function(points: np.ndarray, samples: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             return self.probe.with_gradients(points, self.rows[samples])
 
-        return jumps + integrated_gradients(function, start, end, self.scale, self.noise)
+        values = integrated_gradients(function, start, end, self.scale, self.noise)
+        # Where the output jumps on the way, its gradient falls short, and Shapley values do not.
+        miss = abs(values.sum(axis=1) - self._at(end) + self._at(start))
+        if (is_short := ~(miss <= _ALLOWED_MISS * self.scale + 4 * self.noise)).any():
+            others = self._replace(rows=self.rows[is_short])
+            values[is_short] = others._switch(start[is_short], end[is_short])
+        return jumps + values
 
 
 def _with_progress(chunks: list[np.ndarray], count: int, verbose: int | str) -> Iterator[Any]:

@@ -70,7 +70,11 @@ def read_maps(model: keras.Model, x: Nest, chosen: keras.Layer) -> list[Maps]:
     maps = []
     for is_step, group in itertools.groupby(found, lambda tensors: "row" in tensors):
         parts = list(filter(None, group))  # An empty record only ends a sequence.
-        maps += [_from_steps(parts[_trial_steps(loop) :])] if is_step else [Maps(**each) for each in parts]
+        maps += (
+            [_from_steps(parts[_trial_steps(loop) :])]
+            if is_step
+            else [Maps(**each) for each in parts]
+        )
     return [each._replace(is_backwards=is_backwards) for each in maps]
 
 

@@ -44,7 +44,7 @@ class CausalDARNNCell(LSTMOptions, keras.layers.LSTMCell):
         α = softmax(0.3 tanh(h W + U ⊙ x) + log p)      (8, 9) input attention
         q = (g p ⊙ x) Q                                 the row, in k numbers
         z = [g α ⊙ x; 3 (q - q_before)]                 (10) and its change, zero in the first row
-        e, s = LSTM(z, h, s)                            (11)
+        e, s = LSTM(z, 0.15 h, s)                       (11)
         β = sigmoid(3 e S + r)                          (12, 13) temporal attention, for each unit
         h = (1 - β) ⊙ h + β ⊙ clip(2 e P + z V, -1, 1)  (14) the context, which is the output
         c = [s; q; 1]
@@ -52,7 +52,8 @@ class CausalDARNNCell(LSTMOptions, keras.layers.LSTMCell):
     So row `i` has the weight `β_i Π_{j>i} (1 - β_j)`, which is stick-breaking attention. `q` has
     `k = min(n, units // 4 - 1)` places of `c`, and `Q` is the identity if `k = n`. One more place
     marks that there was a row, and the LSTM has the rest. With fewer than 8 units, or a `cell` of
-    your own, there is no `q`. An `activation` other than tanh takes the place of `clip`.
+    your own, there is no `q`. Such a cell reads `h` in full.
+    An `activation` other than tanh takes the place of `clip`.
 
     A missing reading has `α = 0`, and `g` loses its share. Its part of `q` keeps its value. If
     `k = n`, that value also stands in for it in `z`.
@@ -88,6 +89,9 @@ class CausalDARNNCell(LSTMOptions, keras.layers.LSTMCell):
     """
 
     version = 2
+    # `h` has a memory of its own, and also returns through the LSTM and `2 P`. At full strength
+    # that loop can learn to oscillate, and the output then jumps between inputs that are alike.
+    feedback = 0.15
     state_size: list[int]
 
     def __init__(
@@ -274,7 +278,7 @@ class CausalDARNNCell(LSTMOptions, keras.layers.LSTMCell):
     def _recur(self, x: Tensor, states: list[Tensor], training: bool) -> tuple[Tensor, list]:
         """Step the LSTM, or the user's cell."""
         if self.cell is None:
-            return super().call(x, states)
+            return super().call(x, [self.feedback * states[0], states[1]])
         added, own = states[: self._adds_h], states[self._adds_h :]
         sizes = self.cell.state_size
         nested = tree.pack_sequence_as(sizes, own) if tree.is_nested(sizes) else own

@@ -25,6 +25,7 @@ class CausalDARNNCell(causal_cell.CausalDARNNCell):
     """
 
     version = 1
+    feedback = 1.0
 
     def __init__(self, *args: Any, **kwargs: Any) -> None:
         super().__init__(*args, **kwargs)

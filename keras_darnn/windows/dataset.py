@@ -243,17 +243,13 @@ class WindowDataset(keras.utils.PyDataset):
         rows = np.flatnonzero(can_end)
         ends = rows[np.diff(table.series[rows], append=-1) != 0]
         origins = other._complete(np.intersect1d(ends, find_origins(table.runs, self._reads)))
-        if len(origins) < len(np.unique(table.series[other._rows])):
-            starts = np.flatnonzero(other._rows)[np.unique(table.series[other._rows], True)[1]]
-            lacking = table.index(starts[~np.isin(table.series[starts], table.series[origins])], 0)
-            where = shorten(list(map(str, lacking.droplevel(-1)))) if table.keys else "the frame"
-            ahead = f" The `known` columns must go on for {last} rows after the target." * (
-                last > 0
-            )
+        if len(lacking := np.setdiff1d(table.series[other._rows], table.series[origins])):
             message = (
-                f"There is no last window for {where}: it needs {last - first + 1} rows without a "
-                f"gap or a missing input.{ahead}"
+                f"There is no last window for {shorten(list(map(str, table.names()[lacking])))}: "
+                f"it needs {last - first + 1} rows without a gap or a missing input."
             )
+            if last:
+                message += f" The `known` columns must go on for {last} rows after the target."
             if not len(origins):
                 raise ValueError(message)
             warn(message)
@@ -270,42 +266,32 @@ class WindowDataset(keras.utils.PyDataset):
             predictions: Shaped like the labels, or with one more axis, such as quantiles.
             columns: Names for the entries on that last axis.
         """
-        count, shape = len(self._origins), np.shape(predictions)
-        label = (count, self._labels.length, len(self.targets))
-        extra = len(self.classes) or (1 if columns is None else len(columns))
-        if (
-            shape[:1] != (count,)
-            or math.prod(shape) != math.prod(label) * extra
-            or (extra > 1 and shape[-1] != extra)
+        names, table = as_tuple(columns) or ("prediction",), self._table
+        count, width = len(self._origins), len(self.classes or names)
+        shape, wanted = np.shape(predictions), (count, *self.label_shape, *[width] * (width > 1))
+        if [size for size in shape if size > 1] != [size for size in wanted if size > 1] and (
+            width > 1 or shape != (count, math.prod(self.label_shape))
         ):
-            wanted = (count, *self.label_shape, *[extra] * (extra > 1))
             raise ValueError(
                 f"The predictions for this dataset must be shaped {wanted}. Received {shape}. If "
                 "the last axis has quantiles or the like, name them in `columns`."
             )
-        values = np.reshape(predictions, (*label, extra)).astype(float)
-        scaling, table, frames = self._label_scaling, self._table, []
-        values = values * scaling.scale[:, None] + scaling.offset[:, None]
-        for k, step in enumerate(range(min(self.horizon, 1), self.horizon + 1)):
-            index, has_row = table.index(self._origins, step), table.has_row(self._origins, step)
-            actual = np.where(
-                has_row[:, None], table.values[(self._origins + step) * has_row], np.nan
-            )
-            for j, target in enumerate(self.targets):
-                found: dict[Hashable, Any] = {"step": step, "target": target}
+        steps = range(min(self.horizon, 1), self.horizon + 1)
+        values = np.reshape(predictions, (count, len(steps), len(self.targets), width))
+        values = values * self._label_scaling.scale[:, None] + self._label_scaling.offset[:, None]
+        frames = []
+        for step, of_step in zip(steps, values.swapaxes(0, 1), strict=True):
+            index, actual = table.index(self._origins, step), table.ahead(self._origins, step)
+            for k, target in enumerate(self.targets):
+                found = [*of_step[:, k].T, actual[:, k]]
                 if self.classes:
-                    codes = [values[:, k, j].argmax(axis=-1), np.nan_to_num(actual[:, j], nan=-1)]
-                    best, true = (
-                        pd.Categorical.from_codes(x.astype(int), self.classes) for x in codes
-                    )
-                    found |= {"prediction": best, "actual": true}
-                else:
-                    names = ["prediction"] if columns is None else columns
-                    found |= dict(zip(names, values[:, k, j].T, strict=True), actual=actual[:, j])
-                frames.append(pd.DataFrame(found, index))
-        return pd.concat(frames).iloc[
-            np.argsort(np.tile(self._origins, len(frames)), kind="stable")
-        ]
+                    classes = pd.Series(self.classes, dtype=object)
+                    codes = [of_step[:, k].argmax(axis=-1), actual[:, k]]
+                    found = [classes.reindex(each).to_numpy() for each in codes]
+                cells = dict(zip([*names, "actual"], found, strict=True))
+                frames.append(pd.DataFrame({"step": step, "target": target} | cells, index))
+        order = np.argsort(np.tile(self._origins, len(frames)), kind="stable")
+        return pd.concat(frames).iloc[order]
 
     def scalings(self) -> tuple[list[tuple[Span, Scaling]], Scaling]:
         """Return how each input is cut and scaled, and how the labels are. `attribute` reads it."""
@@ -410,7 +396,7 @@ class WindowDataset(keras.utils.PyDataset):
         drawn = np.random.default_rng(self._seed).permutation(
             np.unique(table.series[self._origins])
         )
-        keys = table.index(np.searchsorted(table.series, range(len(parts))), 0).droplevel(-1)
+        keys = table.names()
         for number, cut in enumerate(at, 1):
             if _is_fraction(cut):
                 parts[drawn[min(round(cut * len(drawn)), len(drawn) - 1) :]] = number
@@ -424,7 +410,7 @@ class WindowDataset(keras.utils.PyDataset):
 
 
 def _is_fraction(cut: Any) -> bool:
-    return isinstance(cut, float | np.floating) and 0 < cut < 1
+    return isinstance(cut, float | np.floating) and 0 < float(cut) < 1
 
 
 def _check_frame(frame: Any) -> pd.DataFrame:

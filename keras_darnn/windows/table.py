@@ -140,6 +140,18 @@ class Table:
         rows = np.minimum(origins + steps, len(self.runs) - 1)
         return (rows == origins + steps) & (self.runs[rows] == self.runs[origins])
 
+    def ahead(self, origins: np.ndarray, steps: int) -> np.ndarray:
+        """Return the row that many steps after each origin, or NaN where there is none."""
+        has_row = self.has_row(origins, steps)
+        return np.where(has_row[:, None], self.values[(origins + steps) * has_row], np.nan)
+
+    def names(self) -> pd.Index:
+        """Return each series' key, or its tuple of them."""
+        keys = [each[np.unique(self.series, return_index=True)[1]] for each in self.keys]
+        if len(keys) > 1:
+            return pd.MultiIndex.from_arrays(keys)
+        return keys[0] if keys else pd.Index(["the frame"])
+
     def index(self, origins: np.ndarray, steps: int) -> pd.Index:
         """Return the series and the time that many steps after each origin."""
         has_row = self.has_row(origins, steps)
