@@ -203,7 +203,7 @@ def test_a_window_dataset_brings_its_names_times_lags_and_units():
     train, test = WindowDataset(frame, ["sales", "noise"], 3, 2, known="price").split(0.5)
     rows = Input(train.input_shape)  # sales, noise, visits and price
     model = keras.Model(
-        rows, ops.ones((2, 2)) * (2 * rows[:, -1, 3] - rows[:, -1, 2])[:, None, None]
+        rows, ops.tile((2 * rows[:, -1, 3] - rows[:, -1, 2])[:, None, None], (1, 2, 2))
     )
     result = attribute(model, test, output=(1, "sales")).unscaled()
 
@@ -239,7 +239,10 @@ def test_mistakes_are_named(x, arguments, message):
 def test_a_change_that_the_gradient_misses_still_goes_to_its_cell(rough):
     rows, expected = Input((T, N)), np.zeros_like(X[:8])
     model = keras.Model(rows, rows[:, 0, 0] + rows[:, 1, 1] + rough(rows[:, 0, 0]))
-    expected[:, 0, 0], expected[:, 1, 1] = X[:8, 0, 0] + as_array(rough(X[:8, 0, 0])), X[:8, 1, 1]
+    expected[:, 0, 0], expected[:, 1, 1] = (
+        X[:8, 0, 0] + as_array(rough(ops.array(X[:8, 0, 0]))),
+        X[:8, 1, 1],
+    )
     assert_close(attribute(model, X[:8], baseline=0).values, expected)
 
 

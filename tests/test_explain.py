@@ -8,7 +8,7 @@ import pytest
 import reference
 import tensorflow as tf
 from keras import Input, Sequential, layers
-from support import M, N, P, T, assert_close, enlarge, normal
+from support import M, N, P, T, as_array, assert_close, enlarge, normal
 
 from keras_darnn import (
     DARNN,
@@ -225,11 +225,11 @@ def test_labels_masks_and_weights_count_as_in_the_loss(loss):
         model.compile(loss=[loss, loss])
     x = X[:2].copy()
     x[:, -2:] = 0
-    price, demand = (np.array(each) for each in model(x))
+    price, demand = map(as_array, model(x))
 
     # Of two samples, each can only get the other's series.
     swapped = np.concatenate([x[::-1, :, :1], x[..., 1:]], axis=-1)
-    misses = (np.array(model(swapped)) - [price, demand])[:, :, :-2, 0]
+    misses = (np.array([*map(as_array, model(swapped))]) - [price, demand])[:, :, :-2, 0]
     weights = np.array([[3.0], [0.0]]) * np.ones(T)
     expected = (3 * abs(misses[:, 0]) ** (1 if loss == "mae" else 2)).mean(-1).sum() / 2
 

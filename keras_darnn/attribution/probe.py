@@ -94,7 +94,7 @@ class Probe:
         return _running.as_tensors(typed)
 
     def _outputs(self, inputs: list[Tensor]) -> Nest:
-        with _running.unchanged(self._states, list(map(ops.zeros_like, self._states))):
+        with _running.unchanged(self._states, [ops.zeros(x.shape) for x in self._states]):
             return self._model(tree.pack_sequence_as(self._x, inputs), training=False)
 
     def _value_and_gradients(self, inputs: list[Tensor], position: Tensor) -> Any:

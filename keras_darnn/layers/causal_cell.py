@@ -52,8 +52,8 @@ class CausalDARNNCell(LSTMOptions, keras.layers.LSTMCell):
     So row `i` has the weight `β_i Π_{j>i} (1 - β_j)`, which is stick-breaking attention. `q` has
     `k = min(n, units // 4 - 1)` places of `c`, and `Q` is the identity if `k = n`. One more place
     marks that there was a row, and the LSTM has the rest. With fewer than 8 units, or a `cell` of
-    your own, there is no `q`. Such a cell reads `h` in full.
-    An `activation` other than tanh takes the place of `clip`.
+    your own, there is no `q`. Such a cell reads `h` in full. An `activation` other than tanh takes
+    the place of `clip`.
 
     A missing reading has `α = 0`, and `g` loses its share. Its part of `q` keeps its value. If
     `k = n`, that value also stands in for it in `z`.
