@@ -109,7 +109,10 @@ def _as_samples(x: Nest, y: Nest, weight: Nest) -> Samples:
     )
     shapes = [each.shape for each in tree.flatten(samples) if each is not None]
     if len({shape[:1] for shape in shapes}) > 1:
-        raise ValueError(f"`x` and `y` must hold as many samples. Received shapes: {shapes}")
+        raise ValueError(
+            f"`x` and `y` must hold as many samples, so a dataset must be batched. "
+            f"Received shapes: {shapes}"
+        )
     return samples
 
 
@@ -134,7 +137,12 @@ def _takes_a_dict(model: keras.Model) -> bool:
 
 def _as_declared(model: keras.Model, x: Nest) -> Nest:
     """Give each array the type in which the model reads it."""
-    arrays = []
+    arrays, inputs = [], getattr(model, "inputs", None)
+    if inputs and not isinstance(x, dict) and len(inputs) != len(tree.flatten(x)):
+        raise ValueError(
+            f"The model takes {len(inputs)} inputs, and `x` holds {len(tree.flatten(x))} arrays. "
+            "Leave any labels out of `x`."
+        )
     for array, declared in zip(tree.flatten(x), declared_inputs(model, x), strict=True):
         if declared is None:
             arrays.append(array.astype(model.variable_dtype) if array.dtype.kind == "f" else array)

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import keras
+import numpy as np
 
 from keras_darnn._validation import check_size, require
 from keras_darnn.layers import CausalDARNN
@@ -24,7 +25,7 @@ class HyperDARNN(keras_tuner.HyperModel):
 
     Args:
         input_shape: `(time, series)`, where `time` may be `None`.
-        output_shape: For regression, the number of values in a label, or its shape.
+        output_shape: The number of values in a label, or its shape. By default it is one value.
         classes: For classification, their number. The labels are then integers from zero, and the
             outputs are probabilities.
         return_sequences: Whether there is a label at each step.
@@ -57,14 +58,16 @@ class HyperDARNN(keras_tuner.HyperModel):
         **layer_options: Any,
     ) -> None:
         super().__init__(name=name, tunable=tunable)
-        if not isinstance(input_shape, Sequence) or len(input_shape) != 2:
+        if not isinstance(input_shape, Sequence) or list(map(np.ndim, input_shape)) != [0, 0]:
             raise ValueError(
-                "`input_shape` must be (time, series), without the batch's size. "
+                "`input_shape` must be one input's (time, series), without the batch's size. "
                 f"Received: {input_shape!r}"
             )
         self.input_shape = (input_shape[0], check_size("the number of series", input_shape[1]))
         sizes = [] if output_shape is None else keras.tree.flatten(output_shape)
         sizes = [check_size("output_shape", size) for size in sizes]
+        if output_shape is not None and not sizes and classes is None:
+            raise ValueError("Labels shaped () are classes, so pass the number of `classes`.")
         if classes is not None:
             sizes.append(check_size("classes", classes, minimum=2))
         if return_sequences and len(sizes) > 1:

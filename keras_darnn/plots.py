@@ -165,6 +165,7 @@ def plot_attribution(
     Both tables have a row for each lag, the oldest first, and a column for each series.
     """
     order = np.argsort(-values.abs().sum().to_numpy(), kind="stable")
+    order[:count] = sorted(order[:count], key=lambda k: -abs(values.iloc[:, k].sum()))
     shown, rest = values.iloc[:, order[:count]], values.iloc[:, order[count:]]
     drawn = inputs.iloc[:, order[:count]].dropna(how="all", axis=1)
     if rest.shape[1]:

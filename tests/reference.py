@@ -100,7 +100,7 @@ def causal(cell, x):
         before, q = q, (weights * row) @ Q + held
         weighted = weights[seen].sum() * alpha * row + (held if k == n else 0)
         z = np.concatenate([weighted, 3 * (q - before) * (t > 0)])
-        e, s = lstm(cell.cell or cell, z, h if cell.cell else 0.15 * h, s)
+        e, s = lstm(cell.cell or cell, z, h if cell.cell else 0.3 * h, s)
         gates.append(sigmoid(3 * e @ S + r))
         values.append(np.clip(2 * e @ P + z @ V, -1, 1))
         beta = np.array(

@@ -192,6 +192,7 @@ def test_the_tables_and_the_plot():
 
     first, _, below, _ = result.plot(7, columns=2).axes
     order = np.argsort(-abs(values[7]).sum(0))
+    order[:2] = sorted(order[:2], key=lambda k: -abs(values[7, :, k].sum()))
     assert first.get_ylabel() == NAMES[order[0]]
     assert_close(first.lines[0].get_ydata(), X[7, :, order[0]])
     drawn = np.asarray(below.images[0].get_array())
@@ -215,18 +216,37 @@ def test_a_window_dataset_brings_its_names_times_lags_and_units():
     assert cells.loc["visits", 1]["input"] == pytest.approx(frame["visits"].shift(1)[time])
     assert_close(result.baseline_output, np.full(len(test.index), seen["sales"].mean()), 1e-4)
     assert result.mean("hour").index.tolist() == list(range(24))
-    assert str(time) in result.plot(str(time)).get_suptitle()
+    assert result.plot(str(time)).get_suptitle().startswith(f"sales at step 2, for time {time}")
+    shuffled = attribute(model, train, output=(0, 0))
+    assert shuffled.mean(pd.Series(frame.index.hour, frame.index)).equals(shuffled.mean("hour"))
+
+
+def test_a_class_is_picked_by_name_only_where_it_has_an_output():
+    data = WindowDataset(shop(9).assign(sales=[*"nyynynnyy"]), "sales", 2, 0)
+    one, two = (host(layers.Flatten(), layers.Dense(k), shape=(2, 3)) for k in (1, 2))
+    result = attribute(two, data, output="y")
+    assert result.name == "sales=y"
+    assert_close(result.output, two(data[0][0])[:, 1])
+    with pytest.raises(ValueError, match="needs no index"):
+        attribute(one, data, output="n")
+
+
+def test_a_model_without_weights_is_left_alone():
+    with pytest.raises(ValueError, match="no weights yet"):
+        attribute(Sequential([layers.Dense(1)]), X)
 
 
 @pytest.mark.parametrize(
     ("x", "arguments", "message"),
     [
         (X[0], {}, r"as in `x\[:1\]`"),
+        ((X, X[:, 0]), {}, "Leave any labels out"),
+        (X, {"baseline": {"e": 0}, "names": NAMES}, r"values for \['e'\]"),
         (X.tolist(), {}, "np.array"),
         (np.where(X > 2, np.nan, X), {}, "not finite"),
         (X, {"baseline": X[:5]}, r"mean\(axis=0\)"),
         (X, {"names": ["a", "a", "b", "c"]}, "distinct"),
-        (X, {"output": "price"}, "must pick one"),
+        (X, {"output": "price"}, "needs no index"),
         (iter([X, X[:, :2]]), {}, "differ in length"),
     ],
 )
@@ -256,11 +276,7 @@ def test_a_chaotic_model_adds_up():
     assert np.count_nonzero(result.values) == np.count_nonzero(result.values[:, 0, 0])
 
 
-def test_a_baseline_by_name():
-    baseline = pd.Series([4.0, 3, 2, 1], NAMES[::-1])
-    assert attribute(linear(), X, baseline=baseline, names=NAMES).baseline[0, 0].tolist() == [
-        1,
-        2,
-        3,
-        4,
-    ]
+@pytest.mark.parametrize("kind", [dict, pd.Series])
+def test_a_baseline_by_name(kind):
+    result = attribute(linear(), X, baseline=kind({"d": 4, "b": 2}), names=NAMES)
+    assert result.baseline[0, 0].tolist() == [0, 2, 0, 4]

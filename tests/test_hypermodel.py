@@ -55,6 +55,7 @@ def test_a_search_learns_and_keeps_the_dtype_policy(tmp_path):
     ("arguments", "message"),
     [
         ({"input_shape": (None, T, N)}, "without the batch"),
+        ({"output_shape": ()}, "number of `classes`"),
         ({"classes": 1}, "at least 2"),
         ({"unit": 3}, "unit"),
         ({"classes": 2, "output_shape": 3, "return_sequences": True}, "one class or one row"),

@@ -80,7 +80,7 @@ def test_the_papers_windows_are_those_of_make_windows():
 @pytest.mark.parametrize(
     ("at", "by", "expected"),
     [
-        (("2024-01-21", DAYS[30]), "time", [range(3, 20), range(20, 30), range(30, 40)]),
+        (("2024-01-21", DAYS[30].date()), "time", [range(3, 20), range(20, 30), range(30, 40)]),
         ((0.5,), "time", [range(3, 22), range(22, 40)]),
     ],
 )
@@ -93,6 +93,8 @@ def test_parts_by_series():
     train, test = dataset().split(["south"], by="series")
     assert set(train.index.droplevel(-1)) == {"north", "west"}
     assert set(test.index.droplevel(-1)) == {"south"}
+    two_keys = dataset(series=["store", "size"], static=()).split(["south"], by="series")
+    assert two_keys[1].index.droplevel("size").equals(test.index)
     stores = [set(part.index.droplevel(-1)) for part in dataset().split(0.4, 0.7, by="series")]
     assert sorted(store for each in stores for store in each) == ["north", "south", "west"]
 
@@ -177,6 +179,8 @@ def test_categories_flags_and_classes():
     assert x[:, 0].tolist() == [[1, 0, 1], [0, 0, 1], [0, 1, 0]] and y.tolist() == [1, 2, 0]
     found = test.to_frame(np.eye(3)[[1, 1, 0]])
     assert [list(found[k]) for k in ("prediction", "actual")] == [[*"bba"], [*"bca"]]
+    two = WindowDataset(frame[:4], "y", 1, past=())
+    assert list(two.to_frame(np.array([[0.9], [0.1], [0.6]]))["prediction"]) == [*"bab"]
     assert arrays(WindowDataset(frame[["open"]], "open", 1))[1][:3, 0].tolist() == [1, 1, 0]
 
 
@@ -194,7 +198,13 @@ def test_skipped_windows_are_reported_and_can_be_kept():
 def test_keys_in_the_index_and_dates_as_text():
     expected, frame = arrays(dataset()), panel()
     assert_close(arrays(dataset(frame.set_index(["day", "store"]), series=None)), expected, 0)
-    assert_close(arrays(dataset(frame.astype({"day": str}), time="day")), expected, 0)
+    assert_close(arrays(dataset(frame.astype({"day": str}), past="seen")), expected, 0)
+    summer = (
+        frame["day"]
+        .dt.tz_localize("UTC")
+        .map(lambda day: str(day.tz_convert("Etc/GMT-2" if day.day > 9 else "Etc/GMT-1")))
+    )
+    assert_close(arrays(dataset(frame.assign(day=summer))), expected, 0)
     assert_close(arrays(dataset(frame.sort_values("day").drop(columns="day"))), expected, 0)
 
 
@@ -230,6 +240,8 @@ NOISY = pd.DataFrame(normal(50, 2), columns=["y", "x"])
         (lambda: dataset(time="store", series=None, past=()), "pd.to_datetime"),
         (lambda: dataset(panel().replace(105, np.inf)), "'seen' is infinite"),
         (lambda: dataset(panel().replace("west", None)), "'store' is missing in row"),
+        (lambda: dataset(panel().replace(5, "n/a")), r"'y' holds numbers as text.*n/a"),
+        (lambda: dataset(panel(range(0, 40, 4))).with_frame(panel()), "are 1 days .* apart"),
         (lambda: dataset(max_gap=3), "must be a duration"),
         (lambda: dataset().split(0.8, 0.5), "in order"),
         (lambda: dataset().split("north"), "by='series'"),

@@ -1,7 +1,7 @@
 """Why a model made one prediction: each input's signed share in it, by lag and series.
 
-`attribute` reads the model through a `probe`, finds the `baselines`, shares each output's change
-out by `integration`, and returns the `result`.
+`attribute` is in `paths`. It reads one of the model's `outputs` through a `probe`, finds the
+`baselines`, shares the change out by `integration`, and returns the `result`.
 """
 
 from keras_darnn.attribution.paths import attribute

@@ -60,17 +60,20 @@ def make_baselines(
     given: Any,
     readings: list[Reading],
     names: list[list[Hashable] | None],
+    training_means: list[np.ndarray],
 ) -> list[np.ndarray]:
     """Return a baseline shaped like each array of `x`, with its padding and its NaNs."""
     keys, baselines = input_names(model, x), []
     for k, (array, own) in enumerate(zip(tree.flatten(x), _for_each(given, x, keys), strict=True)):
         is_kept = readings[k].padded_rows(array) | np.isnan(array)
-        if isinstance(own, pd.Series) and set(own.index) == set(names[k] or ()):
-            own = own.reindex(names[k])
-        if own is None and array.dtype != bool:
-            own = _normalization_mean(model, declared_inputs(model, x)[k])
-            own = _typical(array, is_kept, readings[k].has_gradient) if own is None else own
-        own = array if own is None else as_array(own)
+        default = array if array.dtype == bool else training_means[k] if training_means else None
+        if default is None:
+            default = _normalization_mean(model, declared_inputs(model, x)[k])
+        if default is None:
+            default = _typical(array, is_kept, readings[k].has_gradient)
+        if isinstance(own, dict) or (isinstance(own, pd.Series) and names[k]):
+            own = _by_name(dict(own), names[k] or [], np.broadcast_to(default, array.shape))
+        own = as_array(default if own is None else own)
         try:
             baseline = np.where(is_kept, array, np.broadcast_to(own, array.shape))
         except ValueError:
@@ -97,13 +100,21 @@ def _for_each(given: Any, x: Nest, keys: list[str]) -> list[Any]:
     )
 
 
+def _by_name(given: dict[Hashable, Any], names: list[Hashable], default: np.ndarray) -> np.ndarray:
+    if unknown := [name for name in given if name not in names]:
+        raise ValueError(f"`baseline` has values for {unknown}, but the series' names are {names}.")
+    baseline = default.astype(float)
+    baseline[..., [names.index(name) for name in given]] = list(given.values())
+    return baseline
+
+
 def _normalization_mean(model: keras.Model, declared: keras.KerasTensor | None) -> Any:
     """Return the training mean, if a `Normalization` layer reads this input directly."""
     for layer in model.layers:
         if isinstance(layer, keras.layers.Normalization) and not layer.invert:
             is_first = isinstance(model, keras.Sequential) and layer is model.layers[0]
             if is_first or getattr(layer, "input", False) is declared:
-                return layer.mean
+                return as_array(layer.mean)
     return None
 
 

@@ -1,6 +1,5 @@
 """`attribute`, and the paths from the baselines to the samples."""
 
-import math
 import time
 from collections.abc import Hashable, Iterator
 from typing import Any, NamedTuple
@@ -43,10 +42,10 @@ def attribute(
     Args:
         model: Any Keras model. It is not changed.
         x: Inputs as for `model.predict`: arrays, a `WindowDataset`, or other batches.
-        baseline: A number or an array that broadcasts to `x`, or one for each input. By default it
-            is the training mean, if a `WindowDataset` or a first `Normalization` layer knows that.
-            Otherwise it is zero for each series of `x` in which that is an ordinary value, as in
-            standardized data and tokens, and the mean for the others.
+        baseline: A number, an array that broadcasts to `x`, or a dict by the series' names. With
+            several inputs, one for each. By default it is the training mean, if a `WindowDataset`
+            or a first `Normalization` layer knows that. Otherwise it is zero for each series in
+            which that is an ordinary value, as in standardized data, and the mean for the others.
         output: Which number to explain, if a sample has several: an index such as a class or a
             step, the name of an output, or a tuple such as `("price", 0, 2)`. An index may be an
             array, with an entry for each sample.
@@ -63,6 +62,8 @@ def attribute(
         Sundararajan, Taly and Yan, 2017, https://arxiv.org/abs/1703.01365
     """
     check_model("attribute", model)
+    if not model.built:
+        raise ValueError(f"The model {model.name!r} has no weights yet. Fit it or load it first.")
     dataset = x if isinstance(x, WindowDataset) else None
     groups = gather_samples(model, Samples(x))
     if len(groups) > 1:
@@ -70,39 +71,29 @@ def attribute(
             "The batches differ in length, so their values would not form one array. Pad them to "
             "one length, or pass one batch at a time."
         )
-    x, count = groups[0].x, groups[0].size
-    if dataset is not None:
-        means = [scaling.mean for _, scaling in dataset.scalings()[0]]
-        baseline = tree.pack_sequence_as(x, means) if baseline is None else baseline
-    named = name_series(model, x, names, dataset)
-    probe = Probe(model, x, output, [] if dataset is None else dataset.classes or dataset.targets)
-    arrays = tree.flatten(x)
+    x, arrays = groups[0].x, tree.flatten(groups[0].x)
+    named, probe = name_series(model, x, names, dataset), Probe(model, x, output, dataset)
     readings = find_readings(model, probe, arrays)
-    baselines = make_baselines(model, x, baseline, readings, named)
+    means = [] if dataset is None else [scaling.mean for _, scaling in dataset.scalings()[0]]
+    baselines = make_baselines(model, x, baseline, readings, named, means)
     values, after, before = _share_out(probe, arrays, baselines, readings, verbose)
 
-    layouts = [
-        _layout(array, own, reading, is_named=given is not None)
-        for array, own, reading, given in zip(
-            arrays, column_names(model, x, named), readings, named, strict=True
-        )
-    ]
-    index, units, name = pd.Index(range(count), name="sample"), None, "output"
+    columns = column_names(model, x, named)
+    layouts, units = list(map(_layout, arrays, columns, named, readings)), None
     if dataset is not None:
-        index, units = dataset.index, _units_of(dataset, probe)
-        name = str(dataset.targets[0]) if len(dataset.targets) == 1 else name
-        last_lags = [1 - span.leads for span, _ in dataset.scalings()[0]]
-        layouts = list(map(Layout, [each.names for each in layouts], last_lags))
-    indices = [repr(each) for each in tree.flatten(output) if np.isscalar(each)]
-    name += f"[{', '.join(indices)}]" if indices else ""
+        inputs, labels = dataset.scalings()
+        layouts = list(map(Layout, columns, [1 - span.leads for span, _ in inputs]))
+        if (target := probe.choice.target) is not None:
+            of_inputs = [(scaling.offset, scaling.scale) for _, scaling in inputs]
+            units = Units(of_inputs, (labels.offset[target], labels.scale[target]))
     return Attribution(
         tree.pack_sequence_as(x, values),
         x,
         tree.pack_sequence_as(x, baselines),
         after,
         before,
-        index,
-        name,
+        pd.Index(range(len(after)), name="sample") if dataset is None else dataset.index,
+        probe.choice.name,
         layouts,
         units,
     )
@@ -207,20 +198,7 @@ def _with_progress(chunks: list[np.ndarray], count: int, verbose: int | str) -> 
             bar.update(int(rows[-1]) + 1)
 
 
-def _layout(array: np.ndarray, names: list[Hashable], reading: Reading, is_named: bool) -> Layout:
-    if array.ndim == 2 and len(names) > 1 and not is_named and not reading.has_gradient.any():
+def _layout(array: np.ndarray, names: list[Hashable], given: Any, reading: Reading) -> Layout:
+    if array.ndim == 2 and len(names) > 1 and given is None and not reading.has_gradient.any():
         return Layout([str(names[0]).removesuffix("0") + "token"], np.ones(1))
     return Layout(names, np.ones(len(names)) if array.ndim > 2 else None)
-
-
-def _units_of(dataset: WindowDataset, probe: Probe) -> Units | None:
-    inputs, labels = dataset.scalings()
-    shape = dataset.label_shape
-    if len(dataset.targets) == 1:
-        target = np.zeros_like(probe.position)
-    elif probe.shape[: len(shape)] == shape or probe.shape == (math.prod(shape),):
-        target = probe.position // (math.prod(probe.shape) // math.prod(shape)) % shape[-1]
-    else:
-        return None
-    of_inputs = [(scaling.offset, scaling.scale) for _, scaling in inputs]
-    return Units(of_inputs, (labels.offset[target], labels.scale[target]))

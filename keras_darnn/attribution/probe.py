@@ -10,7 +10,9 @@ from keras import ops, tree
 
 from keras_darnn import _running
 from keras_darnn._samples import as_array
+from keras_darnn.attribution.outputs import choose_output
 from keras_darnn.layers.tensors import Nest, Tensor, full_precision
+from keras_darnn.windows import WindowDataset
 
 _CELLS_PER_BATCH, _SMALLEST_BATCH, _LARGEST_BATCH = 2**17, 16, 256
 _ROUNDING = {"bfloat16": 2**-8, "float16": 2**-11, "float32": 2**-22, "float64": 2**-51}
@@ -19,15 +21,14 @@ _ROUNDING = {"bfloat16": 2**-8, "float16": 2**-11, "float32": 2**-22, "float64":
 class Probe:
     """Evaluates the chosen `output` of `model`, and its gradient, at points shaped like `x`.
 
-    An index in `output` may be one of the `labels`, which name the last axis.
-
     Attributes:
-        shape: Of one sample's output.
-        position: For each sample of `x`, the chosen number's place in its flattened output.
+        choice: Which number that is.
         rounding: The relative error of an output, from the model's precision.
     """
 
-    def __init__(self, model: keras.Model, x: Nest, output: Any, labels: list[Any]) -> None:
+    def __init__(
+        self, model: keras.Model, x: Nest, output: Any, dataset: WindowDataset | None
+    ) -> None:
         self._model, self._x, self._arrays = model, x, tree.flatten(x)
         if any(each.dtype.kind not in "biuf" for each in self._arrays):
             raise ValueError(
@@ -46,9 +47,7 @@ class Probe:
         self._forward = _running.compiled(model, self._outputs)
         self._backward = _running.compiled(model, self._value_and_gradients)
         outputs = self._forward(self._tensors(self.join([each[:1] for each in self._arrays])))
-        self._number, name, indices = _choose_output(model, outputs, output, labels)
-        self.shape = tuple(tree.flatten(outputs)[self._number].shape[1:])
-        self.position = _position(self.shape, indices, name, len(self._arrays[0]))
+        self.choice = choose_output(model, outputs, output, len(self._arrays[0]), dataset)
 
     def join(self, arrays: Sequence[np.ndarray]) -> np.ndarray:
         """From an array for each input to `(samples, cells)`."""
@@ -62,7 +61,7 @@ class Probe:
         """Return the output at `points`, each of which stands for one of the `samples` of `x`."""
 
         def run(inputs: list[Tensor], position: np.ndarray) -> list[np.ndarray]:
-            output = _precise(tree.flatten(self._forward(inputs))[self._number])
+            output = _precise(tree.flatten(self._forward(inputs))[self.choice.number])
             return [as_array(output).reshape(len(position), -1)[range(len(position)), position]]
 
         return self._in_batches(run, points, samples)[0].astype(float)
@@ -83,7 +82,7 @@ class Probe:
         results = []
         for start in range(0, len(points), self._batch_size):
             rows = slice(start, start + self._batch_size)
-            position = np.resize(self.position[samples[rows]], self._batch_size)
+            position = np.resize(self.choice.position[samples[rows]], self._batch_size)
             results.append(run(self._tensors(points[rows]), position))
         return [np.concatenate(each)[: len(points)] for each in zip(*results, strict=True)]
 
@@ -100,7 +99,9 @@ class Probe:
     def _value_and_gradients(self, inputs: list[Tensor], position: Tensor) -> Any:
         def value(floats: list[Tensor]) -> Tensor:
             replaced = dict(enumerate(inputs)) | dict(zip(self._floats, floats, strict=True))
-            output = _precise(tree.flatten(self._outputs(list(replaced.values())))[self._number])
+            output = _precise(
+                tree.flatten(self._outputs(list(replaced.values())))[self.choice.number]
+            )
             flat = ops.reshape(output, (self._batch_size, -1))
             return ops.take_along_axis(flat, position[:, None], axis=1)[:, 0]
 
@@ -109,54 +110,3 @@ class Probe:
 
 def _precise(output: Tensor) -> Tensor:
     return ops.cast(output, full_precision(output.dtype))
-
-
-def _choose_output(
-    model: keras.Model, outputs: Nest, output: Any, labels: list[Any]
-) -> tuple[int, Any, list[Any]]:
-    """Return the chosen output's number and name, and what is left of `output` to index it."""
-    indices = [] if output is None else list(output) if isinstance(output, tuple) else [output]
-    paths, tensors = zip(*tree.flatten_with_path(outputs), strict=True)
-    names: list[Any] = list(getattr(model, "output_names", None) or range(len(paths)))
-    if isinstance(outputs, dict):
-        names = ["/".join(map(str, path)) for path in paths]
-    if len(names) == 1 and len(labels) > 1:
-        indices = [labels.index(x) if isinstance(x, str) and x in labels else x for x in indices]
-    first = indices[0] if indices else None
-    if isinstance(first, str) and first in names:
-        return names.index(first), first, indices[1:]
-    if len(names) == 1 and not isinstance(first, str):
-        return 0, None, indices
-    is_position = isinstance(first, int | np.integer) and not isinstance(outputs, dict)
-    if is_position and -len(names) <= indices[0] < len(names):
-        return indices[0], names[indices[0]], indices[1:]
-    shapes = {name: tuple(each.shape[1:]) for name, each in zip(names, tensors, strict=True)}
-    raise ValueError(
-        f"`output` must pick one of the model's outputs, which are named and shaped {shapes}, as "
-        f"in `output={names[0]!r}`. Received: {output!r}"
-    )
-
-
-def _position(shape: tuple[int, ...], indices: list[Any], name: Any, count: int) -> np.ndarray:
-    """Return each sample's flat index into `shape`. Axes of length one need no index."""
-    sizes = shape if len(indices) == len(shape) else tuple(size for size in shape if size > 1)
-    arrays = list(map(as_array, indices))
-    if len(arrays) == len(sizes) and all(
-        each.dtype.kind in "iu"
-        and each.shape in ((), (count,))
-        and -size <= each.min() <= each.max() < size
-        for each, size in zip(arrays, sizes, strict=True)
-    ):
-        flat = np.ravel_multi_index(arrays, sizes, mode="wrap") if sizes else 0
-        return np.broadcast_to(flat, count)
-
-    def written(*numbers: int) -> str:
-        parts = numbers if name is None else (name, *numbers)
-        return repr(parts[0] if len(parts) == 1 else parts or None)
-
-    last = [size - 1 for size in shape if size > 1]
-    raise ValueError(
-        f"For each sample, the model's output is shaped {shape}. Pick one number in it, such as a "
-        f"class, a step or a quantile: from `output={written(*[0] * len(last))}` to "
-        f"`output={written(*last)}`. Received: {indices or None}"
-    )

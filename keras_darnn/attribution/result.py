@@ -40,7 +40,7 @@ class Attribution:
         baseline: What `x` was compared with, shaped like it.
         output: The chosen output, for each sample.
         baseline_output: That of its baseline.
-        index: Each sample's number or, from a `WindowDataset`, its series and time.
+        index: Each sample's number or, from a `WindowDataset`, its series and first predicted time.
         name: The output's name.
 
     Example:
@@ -70,8 +70,8 @@ class Attribution:
         """Return the same in the units of the frame, if `x` was a `WindowDataset`."""
         if self._units is None:
             raise ValueError(
-                "The units are known only for a `WindowDataset`, and an output shaped like its "
-                "labels. A result can be unscaled once."
+                "`unscaled` needs the scaled result of a `WindowDataset`, for an output that is "
+                "shaped like its labels or named after a target."
             )
         of_inputs, (mean, deviation) = self._units
 
@@ -131,11 +131,13 @@ class Attribution:
             if np.size(found) != 1:
                 raise ValueError(f"{sample!r} matches {np.size(found)} samples. Name one of them.")
             sample = np.ravel(found)[0]
+        if not -len(self.index) <= sample < len(self.index):
+            raise ValueError(f"There are {len(self.index)} samples, and none at position {sample}.")
         cells, rows = self._cells(), np.array([sample])
         inputs, values = (_by_lag(cells, _flat(x, rows)[0]) for x in (self.inputs, self.values))
         where = ", ".join(f"{key} {at[0]}" for key, at in self._levels(rows).items())
         title = (
-            f"{self.name} for {where}: {self.output[sample]:.4g}, "
+            f"{self.name}, for {where}: {self.output[sample]:.4g}, "
             f"against {self.baseline_output[sample]:.4g} at the baseline"
         )
         return plots.plot_attribution(inputs, values, title, columns)
@@ -147,6 +149,10 @@ class Attribution:
     def _groups(self, by: Any) -> pd.Index:
         levels = self._levels()
         times = levels[self.index.names[-1]]
+        if isinstance(by, pd.Series) and self.index.names != ["sample"]:
+            if not (by.index.is_unique and self.index.isin(by.index).all()):
+                raise ValueError("A Series in `by` needs one label for each entry of `index`.")
+            by = by.reindex(self.index)
         if np.ndim(by) == 0 and by in levels:
             return levels[by]
         if isinstance(by, str) and isinstance(times, pd.DatetimeIndex | pd.PeriodIndex):

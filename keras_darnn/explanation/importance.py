@@ -98,7 +98,7 @@ class _Loss:
 
     def _of_outputs(self, x: Nest, y: Nest, outputs: Nest, weight: Nest) -> Tensor:
         if self._has_loss:
-            loss = self._model.compute_loss(x, y, outputs, weight, training=False)
+            loss = self._model.compute_loss(x, y, outputs, weight)
             return loss - sum(ops.cast(each, loss.dtype) for each in self._model.losses)
 
         names = getattr(self._model, "output_names", None) or []

@@ -44,7 +44,7 @@ class CausalDARNNCell(LSTMOptions, keras.layers.LSTMCell):
         α = softmax(0.3 tanh(h W + U ⊙ x) + log p)      (8, 9) input attention
         q = (g p ⊙ x) Q                                 the row, in k numbers
         z = [g α ⊙ x; 3 (q - q_before)]                 (10) and its change, zero in the first row
-        e, s = LSTM(z, 0.15 h, s)                       (11)
+        e, s = LSTM(z, 0.3 h, s)                        (11)
         β = sigmoid(3 e S + r)                          (12, 13) temporal attention, for each unit
         h = (1 - β) ⊙ h + β ⊙ clip(2 e P + z V, -1, 1)  (14) the context, which is the output
         c = [s; q; 1]
@@ -91,7 +91,7 @@ class CausalDARNNCell(LSTMOptions, keras.layers.LSTMCell):
     version = 2
     # `h` has a memory of its own, and also returns through the LSTM and `2 P`. At full strength
     # that loop can learn to oscillate, and the output then jumps between inputs that are alike.
-    feedback = 0.15
+    feedback = 0.3
     state_size: list[int]
 
     def __init__(

@@ -1,6 +1,7 @@
 """`WindowDataset`: batches of scaled windows, cut from a DataFrame as they are needed."""
 
 import copy
+import datetime
 import math
 from collections.abc import Hashable, Sequence
 from typing import Any, Self
@@ -206,9 +207,11 @@ class WindowDataset(keras.utils.PyDataset):
                 self._origins[is_own[first_label] & is_own[self._origins + self.horizon]]
             )
             if not (at and len(part._origins)):
+                times = self._table.times[self._rows]
                 raise ValueError(
                     f"Splitting by {by} at {list(at)} must leave windows in two or more parts, and "
-                    "in each. Give the cuts in order, as in `split(0.7, 0.85)`."
+                    "in each. Give the cuts in order, as in `split(0.7, 0.85)`. The times run from "
+                    f"{times.min()} to {times.max()}."
                 )
             if not parts:
                 part._fit_scaling()
@@ -229,7 +232,8 @@ class WindowDataset(keras.utils.PyDataset):
         go on for `horizon` more rows, in which the others may be NaN.
 
         Args:
-            frame: The rows to read instead of this dataset's. It needs only the inputs' columns.
+            frame: The rows to read, with only the inputs' columns. By default they are this
+                dataset's own, which for a part of a split in time end where that part does.
         """
         reads_target = any(0 in span.columns for span in self._reads)
         if frame is not None and not reads_target:
@@ -267,6 +271,14 @@ class WindowDataset(keras.utils.PyDataset):
             columns: Names for the entries on that last axis.
         """
         names, table = as_tuple(columns) or ("prediction",), self._table
+        if (
+            len(self.classes) == 2
+            and np.size(predictions) == len(self._origins) * self._labels.length
+        ):
+            if not 0 <= np.min(predictions) <= np.max(predictions) <= 1:
+                raise ValueError("One output for two classes must be a probability, not a logit.")
+            chance = np.reshape(predictions, (-1, *self.label_shape))
+            predictions = np.stack([1 - chance, chance], axis=-1)
         count, width = len(self._origins), len(self.classes or names)
         shape, wanted = np.shape(predictions), (count, *self.label_shape, *[width] * (width > 1))
         if [size for size in shape if size > 1] != [size for size in wanted if size > 1] and (
@@ -377,6 +389,7 @@ class WindowDataset(keras.utils.PyDataset):
         of_labels = times[self._origins + self.horizon].sort_values()
         for number, cut in enumerate(at, 1):
             cut = of_labels[int(cut * len(of_labels))] if _is_fraction(cut) else cut
+            cut = str(cut) if type(cut) is datetime.date else cut
             try:
                 parts[times >= cut] = number
             except (TypeError, ValueError):
@@ -405,7 +418,8 @@ class WindowDataset(keras.utils.PyDataset):
                     f"There are no series {unknown}. The first is {keys.tolist()[0]!r}."
                 )
             else:
-                parts[keys.isin(as_tuple(cut))] = number
+                for key in as_tuple(cut):  # Of several keys, the first ones may stand alone.
+                    parts[keys.get_loc(key)] = number
         return parts[table.series]
 
 

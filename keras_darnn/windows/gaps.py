@@ -19,8 +19,10 @@ def as_times(values: Any) -> pd.Index | None:
         index = index.astype(index.categories.dtype)
     if index.dtype.kind in "iufmM" or isinstance(index, pd.PeriodIndex):
         return index
+    texts = index.astype(str)
+    offsets = texts.str.extract(r"\d:\d\d.*(Z|[+-]\d\d:?\d\d)$", expand=False)
     with contextlib.suppress(ValueError, TypeError):
-        return pd.to_datetime(index.astype(str), format="ISO8601")
+        return pd.to_datetime(texts, format="ISO8601", utc=offsets.nunique() > 1)
     return None
 
 

@@ -1,5 +1,6 @@
 """A DataFrame as one array, sorted by series and time, and the scaling of its columns."""
 
+import re
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -7,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from keras_darnn._columns import as_tuple, find_column
+from keras_darnn._columns import as_tuple, find_column, mostly
 from keras_darnn.windows.gaps import Step, as_times, time_level
 
 _CONSTANT = 1e-12  # A column that varies by less, relative to its size, only has rounding errors.
@@ -26,7 +27,7 @@ class Keys(NamedTuple):
             raise ValueError("Give the index's levels names, as with `frame.rename_axis([...])`.")
         available = list(dict.fromkeys([*frame.columns, *levels]))
         named = tuple(find_column(name, available) for name in as_tuple(series))
-        dates = [name for name, dtype in frame.dtypes.items() if dtype.kind == "M"]
+        dates = [name for name, cells in frame.items() if name not in named and _has_dates(cells)]
         if time is not None:
             time = find_column(time, available)
         elif len(dates) == 1 and not isinstance(index, pd.DatetimeIndex | pd.MultiIndex):
@@ -62,6 +63,12 @@ class Keys(NamedTuple):
         return keys, times
 
 
+def _has_dates(cells: pd.Series) -> bool:
+    if cells.dtype.kind == "M" or isinstance(cells.dtype, pd.PeriodDtype):
+        return True
+    return cells.dtype.kind == "O" and mostly(cells, re.compile(r"\d+([-/.])\d+\1\d+").match)
+
+
 def _column_or_level(frame: pd.DataFrame, name: Any) -> pd.Index:
     if name in frame.index.names and name not in frame.columns:
         return frame.index.get_level_values(name)
@@ -73,6 +80,15 @@ def find_categories(frame: pd.DataFrame, columns: Sequence[Hashable]) -> dict[Ha
     cells = {name: _column_or_level(frame, name) for name in columns}
     if dates := [name for name, each in cells.items() if each.dtype.kind in "mM"]:
         raise ValueError(f"{dates} hold times. Turn them into numbers, such as the hour.")
+    for name, each in cells.items():
+        if holds_numbers(each) or isinstance(each, pd.CategoricalIndex):
+            continue
+        labels = each.dropna().unique()
+        if (is_text := pd.isna(pd.to_numeric(labels, errors="coerce"))).mean() < 0.5:
+            raise ValueError(
+                f"{name!r} holds numbers as text, beside {list(labels[is_text][:3])}. Convert it "
+                "with `pd.to_numeric(..., errors='coerce')`, or with `astype('category')`."
+            )
     return {
         name: pd.Categorical(each).categories
         for name, each in cells.items()
@@ -115,9 +131,10 @@ class Table:
         changes = np.diff(np.array(codes)[:, order], axis=1) != 0
         follows = ~changes[:-1].any(axis=0)
         if (repeats := follows & ~changes[-1]).any():
+            where = ", ".join(f"{x.name} {x[repeats.argmax()]}" for x in [*labels, times])
             raise ValueError(
-                f"A series has several rows at {times.name} {times[repeats.argmax()]}. Name the "
-                "columns that tell series apart in `series`, or keep one of those rows."
+                f"There are several rows at {where}. Name all columns that tell series apart in "
+                "`series`, make the `time` more exact, or keep one of those rows."
             )
 
         values = np.empty((len(frame), len(columns)))
@@ -131,7 +148,10 @@ class Table:
                 raise ValueError(f"{name!r} must hold numbers, as it did in training.")
             if np.isinf(values[:, k]).any():
                 raise ValueError(f"{name!r} is infinite in some rows. Replace those by NaN.")
-        step = step or Step.infer(times, follows)
+        own = Step.infer(times, follows)
+        if step and step.size is not None and own.size is not None and own.size < step.size / 2:
+            raise ValueError(f"These rows are {own.size} apart, and the training rows {step.size}.")
+        step = step or own
         series = np.append(0, np.cumsum(~follows))
         return cls(values, labels, times, series, step.runs(times, follows, max_gap), step)
 
