@@ -1,6 +1,6 @@
 """How well explanations find the inputs that matter, on made-up tasks where those are known.
 
-KERAS_BACKEND=jax python examples/benchmarks/explanations.py [--tasks ...] [--methods ...]
+KERAS_BACKEND=jax python examples/benchmarks/explanations.py FOLDER [--tasks ...] [--methods ...]
 
 The method "shap" needs `pip install shap` and TensorFlow. `--time` times the methods instead.
 """
@@ -8,6 +8,7 @@ The method "shap" needs `pip install shap` and TensorFlow. `--time` times the me
 import argparse
 from collections.abc import Callable, Iterator
 from functools import partial
+from pathlib import Path
 from typing import NamedTuple
 
 import keras
@@ -157,6 +158,7 @@ def time_methods(methods: list[str], layer: str) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("folder", type=Path, help="keeps the trained models for other methods")
     parser.add_argument("--tasks", nargs="+", choices=TASKS, default=list(TASKS))
     parser.add_argument("--methods", nargs="+", choices=METHODS, default=["attribute"])
     parser.add_argument("--layer", choices=LAYERS, default="causal")
@@ -166,11 +168,17 @@ def main() -> None:
     if arguments.time:
         return time_methods(arguments.methods, arguments.layer)
 
+    arguments.folder.mkdir(exist_ok=True)
     for task in arguments.tasks:
         scores = pd.DataFrame(index=arguments.methods, columns=arguments.seeds, dtype=float)
         for seed in arguments.seeds:
             cases = list(TASKS[task](np.random.default_rng(seed)))
-            pairs = [(train(x, arguments.layer, seed), x.shown.astype("float32")) for x in cases]
+            pairs = []
+            for number, case in enumerate(cases):
+                path = arguments.folder / f"{task}-{number}-{arguments.layer}-{seed}.keras"
+                if not path.exists():
+                    train(case, arguments.layer, seed).save(path)
+                pairs.append((keras.saving.load_model(path), case.shown.astype("float32")))
             for method in arguments.methods:
                 scores.loc[method, seed] = score(cases, [METHODS[method](*pair) for pair in pairs])
         print(scores.assign(mean=scores.mean(axis=1)).round(3).rename_axis(task), flush=True)
