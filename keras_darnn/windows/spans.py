@@ -29,12 +29,11 @@ class Span(NamedTuple):
     def cut(self, values: np.ndarray, origins: np.ndarray) -> np.ndarray:
         """From `(rows, all columns)` to `(origins, length, columns)`."""
         rows = origins[:, None] + np.arange(1 - self.length, 1)
-        if len(leads := np.unique(self.leads)) == 1:
-            return values.take(rows + leads[0], axis=0).take(self.columns, axis=-1)
-        windows = np.empty((*rows.shape, len(self.columns)), values.dtype)
-        for lead in leads:
+        usual = next(iter(self.leads), 0)  # Whole rows are the quickest to gather.
+        windows = values.take(rows + usual, axis=0).take(self.columns, axis=-1)
+        for lead in set(self.leads) - {usual}:
             chosen = self.leads == lead
-            windows[..., chosen] = values[rows + lead][..., self.columns[chosen]]
+            windows[..., chosen] = values[rows[..., None] + lead, self.columns[chosen]]
         return windows
 
     def is_complete(self, values: np.ndarray, origins: np.ndarray) -> np.ndarray:

@@ -197,7 +197,7 @@ class Scaling(NamedTuple):
     def apply(self, values: np.ndarray) -> np.ndarray:
         if not (is_number := np.isnan(self.category)).all():
             values = np.where(is_number | np.isnan(values), values, values == self.category)
-        return ((values - self.offset) / self.scale).astype("float32")
+        return np.divide(values - self.offset, self.scale, dtype="float32")
 
 
 def fit_scaling(
