@@ -5,7 +5,6 @@ from collections.abc import Sequence
 from typing import Any
 
 import keras
-import numpy as np
 
 from keras_darnn._validation import check_size, require
 from keras_darnn.layers import CausalDARNN
@@ -58,7 +57,9 @@ class HyperDARNN(keras_tuner.HyperModel):
         **layer_options: Any,
     ) -> None:
         super().__init__(name=name, tunable=tunable)
-        if not isinstance(input_shape, Sequence) or list(map(np.ndim, input_shape)) != [0, 0]:
+        if not isinstance(input_shape, Sequence) or [
+            keras.tree.is_nested(x) for x in input_shape
+        ] != [False, False]:
             raise ValueError(
                 "`input_shape` must be one input's (time, series), without the batch's size. "
                 f"Received: {input_shape!r}"

@@ -100,7 +100,7 @@ def _for_each(given: Any, x: Nest, keys: list[str]) -> list[Any]:
     )
 
 
-def _by_name(given: dict[Hashable, Any], names: list[Hashable], default: np.ndarray) -> np.ndarray:
+def _by_name(given: dict[Any, Any], names: list[Hashable], default: np.ndarray) -> np.ndarray:
     if unknown := [name for name in given if name not in names]:
         raise ValueError(f"`baseline` has values for {unknown}, but the series' names are {names}.")
     baseline = default.astype(float)

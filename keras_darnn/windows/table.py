@@ -84,7 +84,7 @@ def find_categories(frame: pd.DataFrame, columns: Sequence[Hashable]) -> dict[Ha
         if holds_numbers(each) or isinstance(each, pd.CategoricalIndex):
             continue
         labels = each.dropna().unique()
-        if (is_text := pd.isna(pd.to_numeric(labels, errors="coerce"))).mean() < 0.5:
+        if (is_text := np.isnan(pd.to_numeric(labels.to_numpy(), errors="coerce"))).mean() < 0.5:
             raise ValueError(
                 f"{name!r} holds numbers as text, beside {list(labels[is_text][:3])}. Convert it "
                 "with `pd.to_numeric(..., errors='coerce')`, or with `astype('category')`."
