@@ -66,7 +66,9 @@ def test_the_windows_are_those_that_a_loop_finds(seed):
         span = {(base, each) for each in range(day - window + 1, day + horizon + 1)}
         if present.issuperset(cells) and rows >= span:
             expected.append(cells)
-    x, y = arrays(dataset(frame, window, horizon, scale=False))
+    power = 1 if horizon else 2  # Without its history, the inputs would give a line away.
+    x, y = arrays(dataset(frame.assign(y=frame["y"] ** power), window, horizon, scale=False))
+    y = y ** (1 / power)
     assert np.c_[x[..., :-1].transpose(0, 2, 1).reshape(len(x), -1), y].tolist() == expected
 
 
@@ -163,6 +165,7 @@ def test_without_a_horizon_the_target_is_no_input():
     frame = (
         panel().rename(columns={"day": "cycle"}).assign(cycle=lambda x: x["cycle"].dt.day_of_year)
     )
+    frame["y"] **= 2
     train, test = dataset(frame, horizon=0, time="cycle").split(["west"], by="series")
     assert train.names == ["seen", "plan", "size"]
     assert test.latest().index.tolist() == [("west", 40)]
@@ -242,6 +245,7 @@ NOISY = pd.DataFrame(normal(50, 2), columns=["y", "x"])
         (lambda: dataset(panel().replace("west", None)), "'store' is missing in row"),
         (lambda: dataset(panel().replace(5, "n/a")), r"'y' holds numbers as text.*n/a"),
         (lambda: dataset(panel(range(0, 40, 4))).with_frame(panel()), "are 1 days .* apart"),
+        (lambda: dataset(horizon=0), r"inputs: \['seen', 'plan'\]"),
         (lambda: dataset(max_gap=3), "must be a duration"),
         (lambda: dataset().split(0.8, 0.5), "in order"),
         (lambda: dataset().split("north"), "by='series'"),

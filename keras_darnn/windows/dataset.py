@@ -135,7 +135,9 @@ class WindowDataset(keras.utils.PyDataset):
                 raise ValueError(f"{name!r} changes within a series, so it is not `static`.")
         self._origins = self._labelled_origins()
         drivers = Span.of(window, others, leads[others])
-        if len(leaks := find_leaks(table.values, self._origins, drivers, self._labels)):
+        if len(
+            leaks := find_leaks(table.values, self._origins, drivers, self._labels, has_history)
+        ):
             raise leak_error([self._columns[k] for k in leaks])
         self._fit_scaling()
         if shuffle:

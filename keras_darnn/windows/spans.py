@@ -59,8 +59,14 @@ def find_origins(runs: np.ndarray, spans: Sequence[Span]) -> np.ndarray:
     return origins[runs[origins + first] == runs[origins + last]]
 
 
-def find_leaks(values: np.ndarray, origins: np.ndarray, inputs: Span, labels: Span) -> np.ndarray:
-    """Return the columns of `inputs` that hold a label, even if it is scaled or shifted."""
+def find_leaks(
+    values: np.ndarray, origins: np.ndarray, inputs: Span, labels: Span, has_history: bool = True
+) -> np.ndarray:
+    """Return the columns of `inputs` that hold a label, even if it is scaled or shifted.
+
+    Args:
+        has_history: Whether the target's own past is an input too.
+    """
     first = labels.leads[0] - labels.length + 1
     own_past = Span.of(max(inputs.length - 1, 1), labels.columns, first - 1)
     origins = origins[origins + reach([own_past])[0] >= 0]
@@ -83,8 +89,8 @@ def find_leaks(values: np.ndarray, origins: np.ndarray, inputs: Span, labels: Sp
 
     is_ahead = np.arange(1 - inputs.length, 1)[:, None] + inputs.leads >= first
     leaks = is_ahead & (x[..., None] == y[:, None, None]).all(axis=0).any(axis=-1)
-    # A line or an exact cycle matches its own past, and any other line or such cycle.
-    if not matches(own_past.cut(values, origins), y).any():
+    # A line or an exact cycle follows from its history, so another such column adds nothing.
+    if not (has_history and matches(own_past.cut(values, origins), y).any()):
         leaks |= matches(x, y[:, (y != np.median(y, axis=0)).sum(axis=0) >= _FEWEST_COMPARED])
     return inputs.columns[leaks.any(axis=0)]
 
