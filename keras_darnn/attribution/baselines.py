@@ -44,7 +44,7 @@ def find_readings(model: keras.Model, probe: Probe, arrays: list[np.ndarray]) ->
     masks = [each.mask_value for each in sublayers(model) if isinstance(each, keras.layers.Masking)]
     readings = []
     for k, (array, moved) in enumerate(zip(some, map(np.logical_or, *tried), strict=True)):
-        padding = None
+        padding = None  # Every other row is filled with a value, to see if its gradient goes.
         for value in {0, *masks} if array.ndim > 2 and moved[..., ::-2, :].any() else ():
             holed = array.copy()
             holed[..., ::-2, :] = value

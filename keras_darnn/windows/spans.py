@@ -38,9 +38,9 @@ class Span(NamedTuple):
 
     def is_complete(self, values: np.ndarray, origins: np.ndarray) -> np.ndarray:
         """Whether each origin's window is free of NaN."""
-        is_complete = np.ones(len(origins), bool)
+        is_complete, is_missing = np.ones(len(origins), bool), np.isnan(values)
         for lead in np.unique(self.leads):
-            lacks = np.isnan(values)[:, self.columns[self.leads == lead]].any(axis=1)
+            lacks = is_missing[:, self.columns[self.leads == lead]].any(axis=1)
             so_far, ends = np.append(0, np.cumsum(lacks)), origins + lead + 1
             is_complete &= so_far[ends] == so_far[ends - self.length]
         return is_complete

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from keras_darnn._columns import as_tuple, find_column, mostly
-from keras_darnn.windows.gaps import Step, as_times, time_level
+from keras_darnn.windows.gaps import Step, as_times, number_runs, time_level
 
 _CONSTANT = 1e-12  # A column that varies by less, relative to its size, only has rounding errors.
 
@@ -152,7 +152,7 @@ class Table:
         if step and step.size is not None and own.size is not None and own.size < step.size / 2:
             raise ValueError(f"These rows are {own.size} apart, and the training rows {step.size}.")
         step = step or own
-        series = np.append(0, np.cumsum(~follows))
+        series = number_runs(follows)
         return cls(values, labels, times, series, step.runs(times, follows, max_gap), step)
 
     def has_row(self, origins: np.ndarray, steps: int) -> np.ndarray:
