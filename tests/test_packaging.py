@@ -52,10 +52,8 @@ def test_the_tune_extra_is_all_that_a_search_needs(home):
 
 def assert_first_example_runs(python, folder):
     example = re.search(r"(?s)```python\n(.*?)```", (ROOT / "README.md").read_text("utf-8"))[1]
-    output = run(
-        python, "-c", f"{example}print(sorted(explanation.importance.index[:2]))", cwd=folder
-    )
-    assert output.splitlines()[-1] == "[2, 7]" and (folder / "explanation.png").exists()
+    output = run(python, "-c", f"{example}print(sorted(why.mean().index[:2]))", cwd=folder)
+    assert output.splitlines()[-1] == "[2, 7]" and (folder / "why.png").exists()
 
 
 def test_the_wheel_runs_the_readmes_first_example(home):
