@@ -161,7 +161,7 @@ def _as_declared(model: keras.Model, x: Nest) -> Nest:
     return tree.pack_sequence_as(x, arrays)
 
 
-def input_names(model: keras.Model, x: Nest) -> list[str]:
+def input_names(x: Nest) -> list[str]:
     """Return what each array of `x` is called: its key in a dict, or its place in a list."""
     paths = [path for path, _ in tree.flatten_with_path(x)]
     if isinstance(x, dict):
@@ -182,7 +182,7 @@ def name_series(
     if names is None:
         return [None] * len(tree.flatten(x))
     widths = [each.shape[-1] if each.ndim > 1 else 1 for each in tree.flatten(x)]
-    keys, declared = input_names(model, x), declared_inputs(model, x)
+    keys, declared = input_names(x), declared_inputs(model, x)
     order, given = list(range(len(widths))), [names] if isinstance(names, str) else list(names)
     has_order = not isinstance(x, dict) or (declared[0] is not None and not _takes_a_dict(model))
     if has_order and declared[0] is not None:
@@ -221,12 +221,10 @@ def name_series(
     return [None if each is None else list(each) for each in found]
 
 
-def column_names(
-    model: keras.Model, x: Nest, named: list[list[Hashable] | None]
-) -> list[list[Hashable]]:
+def column_names(x: Nest, named: list[list[Hashable] | None]) -> list[list[Hashable]]:
     """Complete the result of `name_series`, and tell equal names in different inputs apart."""
     given, columns = [name for each in named for name in each or []], []
-    for array, key, own in zip(tree.flatten(x), input_names(model, x), named, strict=True):
+    for array, key, own in zip(tree.flatten(x), input_names(x), named, strict=True):
         names = own or range(array.shape[-1] if array.ndim > 1 else 1)
         is_clear = len(named) == 1 or (own and all(given.count(name) == 1 for name in own))
         columns.append([name if is_clear else f"{key}, {name}" for name in names])

@@ -82,9 +82,8 @@ class HyperDARNN(keras_tuner.HyperModel):
         self.metrics = list(["accuracy" if classes else "mae"] if metrics is None else metrics)
         # Each trial clears the session, and with it the global policy.
         self.layer_options = {"dtype": keras.config.dtype_policy().name} | layer_options
-        CausalDARNN(
-            **dict(self.layer_options, units=self.layer_options.get("units", 1))
-        )  # A mistake fails now, not in each trial.
+        # A mistake fails now, not in each trial.
+        CausalDARNN(**dict(self.layer_options, units=self.layer_options.get("units", 1)))
 
     def build(self, hp: keras_tuner.HyperParameters) -> keras.Model:
         """Return the compiled model that has these hyperparameters."""

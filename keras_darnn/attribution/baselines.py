@@ -63,7 +63,7 @@ def make_baselines(
     training_means: list[np.ndarray],
 ) -> list[np.ndarray]:
     """Return a baseline shaped like each array of `x`, with its padding and its NaNs."""
-    keys, baselines = input_names(model, x), []
+    keys, baselines = input_names(x), []
     for k, (array, own) in enumerate(zip(tree.flatten(x), _for_each(given, x, keys), strict=True)):
         is_kept = readings[k].padded_rows(array) | np.isnan(array)
         default = array if array.dtype == bool else training_means[k] if training_means else None

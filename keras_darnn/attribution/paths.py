@@ -32,7 +32,7 @@ def attribute(
     names: Names | None = None,
     verbose: int | str = "auto",
 ) -> Attribution:
-    """Share each prediction's difference from a baseline's among the cells of its input.
+    """Share each prediction's difference from a baseline's among the values of its input.
 
     The method is integrated gradients: the model's gradient, integrated along the line from the
     baseline to the sample. The integral is refined until the values add up. Series that have no
@@ -78,7 +78,7 @@ def attribute(
     baselines = make_baselines(model, x, baseline, readings, named, means)
     values, after, before = _share_out(probe, arrays, baselines, readings, verbose)
 
-    columns = column_names(model, x, named)
+    columns = column_names(x, named)
     layouts, units = list(map(_layout, arrays, columns, named, readings)), None
     if dataset is not None:
         inputs, labels = dataset.scalings()
@@ -148,9 +148,9 @@ class _Paths(NamedTuple):
         pairs = zip(self.readings, self.probe.split(end), strict=True)
         is_smooth = self.probe.join([np.broadcast_to(r.has_gradient, x.shape) for r, x in pairs])
         switched, slid = np.where(is_smooth, start, end), np.where(is_smooth, end, start)
-        if np.array_equal(self._at(start), self._at(switched)) and np.array_equal(
-            self._at(slid), self._at(end)
-        ):  # There are none, or the model ignores them.
+        if is_smooth.all() or all(  # There are none, or the model ignores them.
+            np.array_equal(self._at(a), self._at(b)) for a, b in [(start, switched), (slid, end)]
+        ):
             return self._integrate(switched, end)
         if not is_smooth.any():
             return self._switch(start, end)

@@ -90,7 +90,7 @@ class Attribution:
         )
 
     def to_frame(self) -> pd.DataFrame:
-        """Return a row for each cell, with its `column`, `lag`, `input` and `attribution`.
+        """Return a row for each input value, with its `column`, `lag`, `input` and `attribution`.
 
         The index is the samples'. An input without a time axis has no lag.
         """

@@ -119,20 +119,8 @@ def explain(
     weighed = [each for each in maps if each.alpha is not None]
 
     first = groups[0].take(slice(fixed_size or _TRACED_SAMPLES)).x
-    width = weighed[0].alpha.shape[-1] if weighed else 0
-    try:
-        columns, attended = _columns(model, first, name_series(model, first, names, x)), None
-    except ValueError:
-        # They may name the features that an earlier layer makes, if no input is as wide.
-        widths = [each.shape[-1] for each in tree.flatten(first)]
-        if width in widths or np.shape(np.array(names, object)) != (width,):
-            raise
-        columns, attended = (
-            _columns(model, first, [None] * len(widths)),
-            list(np.array(names, object)),
-        )
-    if weighed and attended is None:
-        attended = _trace_series(model, first, chosen, columns)
+    columns = _columns(first, name_series(model, first, names, x))
+    attended = column_index(_trace_series(model, first, chosen, columns) if weighed else ())
 
     importance: Any = None
     if groups[0].y is not None:
@@ -143,7 +131,7 @@ def explain(
     alphas = [each.in_order(each.alpha).sum(axis=0) for each in weighed]
     return Explanation(
         importance,
-        _mean_map([_by_lag(each, column_index(attended or ())) for each in alphas]),
+        _mean_map([_by_lag(each, attended) for each in alphas]),
         _mean_map([_temporal_map(x) for x in maps if x.alpha is None or x.gates is not None]),
     )
 
@@ -167,9 +155,9 @@ def _choose_layer(model: keras.Model, layer: keras.Layer | str | None) -> keras.
     return matches[0]
 
 
-def _columns(model: keras.Model, x: Nest, named: list[list[Hashable] | None]) -> list[Column]:
-    columns, names = [], column_names(model, x, named)
-    for number, (array, key) in enumerate(zip(tree.flatten(x), input_names(model, x), strict=True)):
+def _columns(x: Nest, named: list[list[Hashable] | None]) -> list[Column]:
+    columns, names = [], column_names(x, named)
+    for number, (array, key) in enumerate(zip(tree.flatten(x), input_names(x), strict=True)):
         if array.ndim > 2 or (array.ndim == 2 and named[number]):
             columns += [Column(number, k, name) for k, name in enumerate(names[number])]
         else:

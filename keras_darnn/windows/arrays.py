@@ -10,14 +10,7 @@ from numpy.typing import ArrayLike
 
 from keras_darnn._validation import check_size, resolve_history_steps
 from keras_darnn.windows.gaps import runs_of_index
-from keras_darnn.windows.spans import (
-    Span,
-    check_precision,
-    find_leaks,
-    find_origins,
-    leak_error,
-    reach,
-)
+from keras_darnn.windows.spans import Span, check_leaks, check_precision, find_origins, reach
 
 _TO_IGNORE_THE_INDEX = "If the rows are in order and follow each other, pass `.to_numpy()`."
 
@@ -79,8 +72,7 @@ def make_windows(
             f"`WindowDataset`, which does that and takes a `max_gap`. {_TO_IGNORE_THE_INDEX}"
         )
     values = np.hstack([x, y])
-    if len(leaks := find_leaks(values, origins, of_drivers, spans[-1])):
-        raise leak_error([_names(drivers, x)[k] for k in leaks])
+    check_leaks(values, _names(drivers, x), origins, of_drivers, spans[-1])
     windows, history, labels = (span.cut(values, origins) for span in spans)
     return [windows, history], labels[:, 0] if horizon is None else labels
 

@@ -12,14 +12,7 @@ import pandas as pd
 
 from keras_darnn._columns import as_tuple, find_column
 from keras_darnn._validation import check_choice, check_size, shorten, warn
-from keras_darnn.windows.spans import (
-    Span,
-    check_precision,
-    find_leaks,
-    find_origins,
-    leak_error,
-    reach,
-)
+from keras_darnn.windows.spans import Span, check_leaks, check_precision, find_origins, reach
 from keras_darnn.windows.table import (
     Keys,
     Scaling,
@@ -135,10 +128,7 @@ class WindowDataset(keras.utils.PyDataset):
                 raise ValueError(f"{name!r} changes within a series, so it is not `static`.")
         self._origins = self._labelled_origins()
         drivers = Span.of(window, others, leads[others])
-        if len(
-            leaks := find_leaks(table.values, self._origins, drivers, self._labels, has_history)
-        ):
-            raise leak_error([self._columns[k] for k in leaks])
+        check_leaks(table.values, self._columns, self._origins, drivers, self._labels, has_history)
         self._fit_scaling()
         if shuffle:
             self._shuffle()

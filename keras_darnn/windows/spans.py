@@ -59,12 +59,18 @@ def find_origins(runs: np.ndarray, spans: Sequence[Span]) -> np.ndarray:
     return origins[runs[origins + first] == runs[origins + last]]
 
 
-def find_leaks(
-    values: np.ndarray, origins: np.ndarray, inputs: Span, labels: Span, has_history: bool = True
-) -> np.ndarray:
-    """Return the columns of `inputs` that hold a label, even if it is scaled or shifted.
+def check_leaks(
+    values: np.ndarray,
+    names: Sequence[Hashable],
+    origins: np.ndarray,
+    inputs: Span,
+    labels: Span,
+    has_history: bool = True,
+) -> None:
+    """Refuse columns of `inputs` that hold a label, even if it is scaled or shifted.
 
     Args:
+        names: Of the columns of `values`.
         has_history: Whether the target's own past is an input too.
     """
     first = labels.leads[0] - labels.length + 1
@@ -72,7 +78,7 @@ def find_leaks(
     origins = origins[origins + reach([own_past])[0] >= 0]
     origins = origins[:: len(origins) // _MOST_COMPARED + 1]
     if not len(origins):
-        return origins
+        return
     x, y = inputs.cut(values, origins), labels.cut(values, origins)[:, 0]
     y = y[:, np.ptp(y, axis=0) > 0]
 
@@ -92,15 +98,12 @@ def find_leaks(
     # A line or an exact cycle follows from its history, so another such column adds nothing.
     if not (has_history and matches(own_past.cut(values, origins), y).any()):
         leaks |= matches(x, y[:, (y != np.median(y, axis=0)).sum(axis=0) >= _FEWEST_COMPARED])
-    return inputs.columns[leaks.any(axis=0)]
-
-
-def leak_error(names: Sequence[Hashable]) -> ValueError:
-    return ValueError(
-        f"The label is among the inputs: {list(names)} hold the target's value at a predicted row, "
-        "so a model would only copy it. Leave them out. The target's own past needs no such "
-        "column, and only columns in `known` are read beyond it."
-    )
+    if found := [names[k] for k in inputs.columns[leaks.any(axis=0)]]:
+        raise ValueError(
+            f"The label is among the inputs: {found} hold the target's value at a predicted row, "
+            "so a model would only copy it. Leave them out. The target's own past needs no such "
+            "column, and only columns in `known` are read beyond it."
+        )
 
 
 def check_precision(values: np.ndarray, dtype: Any, names: Sequence[Hashable], remedy: str) -> None:
