@@ -134,9 +134,11 @@ def test_predictions_return_to_their_times_and_units_from_any_order():
         pd.date_range("2024-01-03", periods=22, freq="B"),
         pd.date_range("2024-02-19", periods=22, tz="America/New_York"),
         pd.date_range("2024-01-01", periods=22, freq="15min"),
-        pd.date_range("2024-01-01", periods=22, freq="ME"),
-        pd.date_range("2024-01-01", periods=22, freq="QS"),
-        pd.date_range("2024-01-01", periods=22, freq="4W"),
+        *(
+            pd.date_range("2024-01-01", periods=22, freq=step)
+            for step in ("ME", "QS", "YS", "BME", "BMS", "4W", "5W", "52W", "30D")
+        ),
+        pd.date_range("2024-01-01", periods=22, freq="MS") + pd.Timedelta(days=14),
         pd.period_range("2024-01", periods=22, freq="M"),
     ],
 )

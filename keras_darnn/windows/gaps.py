@@ -8,7 +8,7 @@ import pandas as pd
 
 _GAP = 1.5  # steps, which allows for months, summer time and jitter
 _DAY = pd.Timedelta(days=1)
-_SHORTEST_MONTH, _MEAN_MONTH = 28 * _DAY, 30.44 * _DAY
+_SHORTEST_MONTH, _MEAN_MONTH = 28, 30.44  # in days
 _ROWS_TO_SEE_EACH_WEEKDAY = 14
 
 
@@ -37,6 +37,7 @@ class Step(NamedTuple):
     """The usual distance between rows. Daily rows may skip some weekdays, as working days do."""
 
     size: Any
+    offset: Any = None  # the same on the calendar, if it is whole days or months
     weekdays: str | None = None
 
     @classmethod
@@ -47,11 +48,16 @@ class Step(NamedTuple):
         if distances.empty:
             return cls(None)
         size = distances[len(distances) // 4]  # low, since gaps may be many
-        if not isinstance(times, pd.DatetimeIndex) or abs(size / _DAY - 1) > 0.1:
+        if not isinstance(times, pd.DatetimeIndex):
+            return cls(size)
+        days = round(size / _DAY)
+        if not days or abs(size / _DAY - days) > 0.1:
             return cls(size)
         seen = "".join(str(int(day in times.day_of_week)) for day in range(7))
         is_sure = len(times) >= _ROWS_TO_SEE_EACH_WEEKDAY or seen == "1111100"
-        return cls(size, seen if is_sure and "0" in seen else None)
+        if days == 1 and is_sure and "0" in seen:
+            return cls(size, pd.offsets.CustomBusinessDay(weekmask=seen), seen)
+        return cls(size, _calendar_offset(times, days, np.rint(distances / _DAY)))
 
     def runs(self, times: pd.Index, follows: np.ndarray, max_gap: Any = None) -> np.ndarray:
         """Number each row's run. One ends with its series, at a gap, and where time turns back."""
@@ -74,19 +80,23 @@ class Step(NamedTuple):
 
     def after(self, times: Any, steps: int) -> pd.Index:
         """Return the times that are `steps` later."""
-        if not isinstance(times, pd.DatetimeIndex):
+        if self.offset is None:
             return times + steps * self.size
-        days = round(self.size / _DAY)
-        if self.size < 0.9 * _DAY or abs(self.size / _DAY - days) > 0.1:
-            return times + steps * self.size
-        offset: Any = pd.DateOffset(days=days * steps)
-        if self.weekdays:
-            offset = pd.offsets.CustomBusinessDay(steps, weekmask=self.weekdays)
-        elif self.size > _SHORTEST_MONTH:
-            months = round(self.size / _MEAN_MONTH) * steps
-            is_end = times.is_month_end.all()
-            offset = pd.offsets.MonthEnd(months) if is_end else pd.DateOffset(months=months)
-        return pd.DatetimeIndex([time + offset for time in times], dtype=times.dtype)
+        return pd.DatetimeIndex([time + steps * self.offset for time in times], dtype=times.dtype)
+
+
+def _calendar_offset(times: pd.DatetimeIndex, days: int, distances: np.ndarray) -> Any:
+    """Return a step of about `days` as months, if the times follow those, and otherwise as days."""
+    if days < _SHORTEST_MONTH:
+        return pd.DateOffset(days=days)
+    months = round(days / _MEAN_MONTH)
+    if times.day.nunique() > 1 or times.is_month_end.all():
+        for kind in (pd.offsets.MonthEnd, pd.offsets.BMonthEnd, pd.offsets.BMonthBegin):
+            if all(map(kind().is_on_offset, times.unique())):
+                return kind(months)
+        if not np.any(distances % days):  # such as every five weeks
+            return pd.DateOffset(days=days)
+    return pd.DateOffset(months=months)
 
 
 def number_runs(goes_on: np.ndarray) -> np.ndarray:
