@@ -189,6 +189,17 @@ def test_categories_flags_and_classes():
     assert arrays(WindowDataset(frame[["open"]], "open", 1))[1][:3, 0].tolist() == [1, 1, 0]
 
 
+@pytest.mark.parametrize(
+    ("labels", "is_kept"),
+    [([0, 1, 2], True), ([1, 6, 31], True), ([20, 21, 22], False), ([0, 1, 125], False)],
+)
+def test_labels_that_may_be_class_numbers_are_not_scaled(labels, is_kept):
+    y = np.tile(labels, 4)
+    data = WindowDataset(pd.DataFrame({"y": y, "x": normal(12)}), "y", 1, 0)
+    assert_close(arrays(data)[1][:, 0], y if is_kept else (y - y.mean()) / y.std())
+    assert_close(data.to_frame(arrays(data)[1])["prediction"].to_numpy(), y, 1e-4)
+
+
 def test_skipped_windows_are_reported_and_can_be_kept():
     frame = panel(np.delete(np.arange(40), [10, 20]))
     with pytest.warns(DataWarning, match="24 span a gap"):

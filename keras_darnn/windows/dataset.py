@@ -20,6 +20,7 @@ from keras_darnn.windows.table import (
     find_categories,
     fit_scaling,
     holds_numbers,
+    may_be_classes,
 )
 
 Columns = Hashable | Sequence[Hashable]
@@ -31,8 +32,9 @@ class WindowDataset(keras.utils.PyDataset):
 
     A window ends at the last observed row, and its labels are the target's next `horizon` rows.
     None spans two series or a gap, and those that lack a label or an input are skipped. Numbers
-    are standardized by the training rows, unless they are all 0 or 1. Text and categories get a
-    column of 0 or 1 for each label, or as a target become the numbers of `classes`.
+    are standardized by the training rows, except for flags and for labels that may be class
+    numbers. Text and categories get a column of 0 or 1 for each label, or as a target become the
+    numbers of `classes`.
 
     Args:
         frame: The rows, in any order.
@@ -370,7 +372,9 @@ class WindowDataset(keras.utils.PyDataset):
                 np.repeat(x, list(map(len, found))) for x in (span.columns, span.leads)
             )
             self._inputs.append((Span(span.length, columns, leads), joined(found)))
-        standardize = self._scale and not self.classes
+        # Scaling would ruin class numbers, and small counts do without it.
+        cells = self._table.values[self._rows, : len(self.targets)]
+        standardize = self._scale and not (self.classes or may_be_classes(cells))
         self._label_scaling = joined([fit(k, None, standardize) for k in self._labels.columns])
 
     def _shuffle(self) -> None:

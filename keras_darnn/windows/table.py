@@ -12,6 +12,7 @@ from keras_darnn._columns import as_tuple, find_column, mostly
 from keras_darnn.windows.gaps import Step, as_times, number_runs, time_level
 
 _CONSTANT = 1e-12  # A column that varies by less, relative to its size, only has rounding errors.
+_MOST_CLASSES = 32
 
 
 class Keys(NamedTuple):
@@ -198,6 +199,12 @@ class Scaling(NamedTuple):
         if not (is_number := np.isnan(self.category)).all():
             values = np.where(is_number | np.isnan(values), values, values == self.category)
         return np.divide(values - self.offset, self.scale, dtype="float32")
+
+
+def may_be_classes(cells: np.ndarray) -> bool:
+    """Whether a target holds small whole numbers from 0 or 1, which may be classes or counts."""
+    cells = cells[~np.isnan(cells)]
+    return bool(np.isin(cells, range(_MOST_CLASSES)).all() and (cells <= 1).any())
 
 
 def fit_scaling(
