@@ -179,10 +179,27 @@ def _build_parser() -> ArgumentParser:
     predict.add_argument(
         "--from-last-row", action="store_true", help="read empty targets at the end as missing"
     )
+    predict.add_argument("--mean", action="store_true", help="add the mean beside the median")
 
     evaluate = add_command("evaluate", "Score forecasts beside the baselines.")
     _add_saved_model_flags(evaluate)
     evaluate.add_argument("--start", required=True, help=_START_HELP)
+    refit = evaluate.add_mutually_exclusive_group()
+    refit.add_argument(
+        "--refit",
+        type=int,
+        nargs="?",
+        const=True,
+        metavar="N",
+        help="fit a copy on the earlier rows, and again every N origins (default: once, if needed)",
+    )
+    refit.add_argument(
+        "--no-refit",
+        dest="refit",
+        action="store_const",
+        const=False,
+        help="replay the saved model, even on rows that it was trained on",
+    )
     evaluate.add_argument("--plot", help="an image file to draw the forecasts in")
     evaluate.add_argument(
         "--by-step", action=BooleanOptionalAction, default=True, help="or sum up over all steps"

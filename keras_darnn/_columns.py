@@ -12,7 +12,17 @@ import numpy as np
 import pandas as pd
 
 _COLUMNS_IN_ERROR = 20
-_BOOLEANS = {"False": "0", "True": "1"}
+_BOOLEANS = {"false": "0", "true": "1"}
+
+# Numbers that programs use for nothing but a missing value: nines, and the limits of integer types.
+_NINES = [float("9" * whole + "." + "9" * part) for whole in range(2, 11) for part in range(5)]
+_LIMITS = [32767, 32768, 65535, 2147483647, 2147483648]
+MISSING_CODES = [-9.99, -9.999, *(s * x for x in _NINES + _LIMITS for s in (-1, 1) if s * x != 99)]
+# These may be true values too.
+ROUND_MISSING_CODES = [-x * 10**n for x in range(1, 10) for n in range(2, 7)]
+ROUND_MISSING_CODES += [
+    -float(d * n + "." + d * k) for d in "78" for n in (3, 4, 5) for k in (0, 1, 2)
+]
 
 _SAMPLE_SIZE = 500  # Enough cells to tell what a column holds, however long it is.
 _LINES_IN_ERROR = 10
@@ -61,7 +71,7 @@ def find_labels(given: Iterable[object], labels: Iterable[object]) -> np.ndarray
     """Return the position in `labels` of each of `given`, or -1 where it is absent.
 
     Series and categories are saved as text, so they compare as text. Failing an exact match, 6.0
-    equals 6 and True equals 1.
+    equals 6, True equals 1, and case and stray spaces are forgiven.
     """
     texts = [str(label) for label in labels]
     exact = {text: position for position, text in enumerate(texts)}
@@ -75,7 +85,9 @@ def find_labels(given: Iterable[object], labels: Iterable[object]) -> np.ndarray
 
 def _without_type(label: str) -> str:
     """Remove a float's trailing ".0", and the quotes around text within a tuple."""
-    return re.sub(r"(?<=\d)\.0+(?=[,)]|$)|'", "", _BOOLEANS.get(label, label))
+    return re.sub(
+        r"(?<=\d)\.0+(?=[,)]|$)|'", "", _BOOLEANS.get(plain_name(label), plain_name(label))
+    )
 
 
 def map_distinct(cells: pd.Series, function: Callable[[Any], Any]) -> pd.Series:

@@ -7,13 +7,16 @@ import os
 import shutil
 import stat
 import tempfile
+import time
 import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 from keras_darnn._validation import require
+
+_SCRATCH, _ABANDONED_SECONDS = ".writing-", 60
 
 
 def check_destination(path: str | os.PathLike[str]) -> Path:
@@ -43,21 +46,33 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
     cannot be replaced, so it is sent the content once that is whole.
     """
     path = check_destination(path)
-    is_stream, target = _is_stream(path), _target_of(path)
-    # A rename is atomic only within one file system.
-    parent = None if is_stream else target.parent
-    with tempfile.TemporaryDirectory(dir=parent, prefix=".writing-") as folder:
+    # The slow part goes elsewhere, so that a kill leaves nothing beside the destination.
+    with tempfile.TemporaryDirectory() as folder:
         temporary = Path(folder) / path.name
         yield temporary
-        if is_stream:
-            with temporary.open("rb") as content, path.open("ab") as stream:
-                shutil.copyfileobj(content, stream)
-            return
-        with temporary.open("rb+") as file:
+        with temporary.open("rb") as content:
+            if _is_stream(path):
+                with path.open("ab") as stream:
+                    shutil.copyfileobj(content, stream)
+            else:
+                _replace(_target_of(path), content)
+
+
+def _replace(target: Path, content: BinaryIO) -> None:
+    # A rename is atomic only within one file system.
+    with tempfile.TemporaryDirectory(dir=target.parent, prefix=_SCRATCH) as folder:
+        with (copy := Path(folder) / target.name).open("wb") as file:
+            shutil.copyfileobj(content, file)
+            file.flush()
             os.fsync(file.fileno())
         if target.exists():
-            _copy_permissions(target, temporary)
-        temporary.replace(target)
+            _copy_permissions(target, copy)
+        copy.replace(target)
+    for scratch in target.parent.glob(f"{_SCRATCH}*"):
+        with suppress(OSError):  # What a kill left of this file, unless another writer is at work.
+            if time.time() - (scratch / target.name).stat().st_mtime > _ABANDONED_SECONDS:
+                (scratch / target.name).unlink()
+                scratch.rmdir()
 
 
 def _target_of(path: Path) -> Path:

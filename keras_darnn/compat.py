@@ -16,6 +16,7 @@ import pandas as pd
 from keras import ops
 
 from keras_darnn._columns import hash_cells
+from keras_darnn.data.effects import Effect, Effects
 from keras_darnn.data.schema import Request
 from keras_darnn.data.splits import FixedWindows, VariableLookback, Windowing
 from keras_darnn.data.windows import History, Windows, WindowSpec
@@ -59,9 +60,15 @@ def upgraded(state: dict[str, Any]) -> dict[str, Any]:
         state = _from_format_1(state)
     if state["format_version"] <= 2:
         state = _from_format_2(state)
-    schema = _renamed(state["schema"], _SCHEMA_KEYS)
+    state = {"trained_rows": None, "fit_arguments": {}} | state
+    schema = {"is_total": []} | _renamed(state["schema"], _SCHEMA_KEYS)
     schema["request"].pop("whole_windows", None)  # It now follows from the recipe.
-    return state | {"schema": schema, "recipe": _renamed(state["recipe"], _RECIPE_KEYS)}
+    if "slopes" in (schema.get("effects") or {}):
+        schema["effects"] = _effects_of_format_4(**schema["effects"])
+    recipe = _renamed(state["recipe"], _RECIPE_KEYS)
+    if calibration := recipe.get("calibration"):
+        calibration.setdefault("skews", np.zeros_like(calibration["median_weights"]))
+    return state | {"schema": schema, "recipe": recipe}
 
 
 def _from_format_1(state: dict[str, Any]) -> dict[str, Any]:
@@ -96,6 +103,23 @@ def _from_format_2(state: dict[str, Any]) -> dict[str, Any]:
         "days_off": {},
     }
     return state | {"schema": state["schema"] | additions}
+
+
+def _effects_of_format_4(
+    summary: Any, slopes: Any, zero_at: Any, dates: Any, date_factors: Any
+) -> dict[str, Any]:
+    """Turn its closures, log-linear factors and special dates into piecewise linear effects."""
+    effects = []
+    for channel, (lowest, median, highest, *_) in enumerate(zip(*summary, strict=True)):
+        for target, (slope, zero) in enumerate(zip(slopes[channel], zero_at[channel], strict=True)):
+            if not np.isnan(zero):
+                effects.append(Effect.closure(target, channel, zero, lowest + highest - zero))
+            if slope:
+                values = [slope * (lowest - median), slope * (highest - median)]
+                effects.append(Effect(target, channel, [lowest, highest], values))
+    for target, factors in enumerate(zip(*date_factors, strict=True)):
+        effects.append(Effect.at_levels(target, "date", pd.Series(factors, np.array(dates, int))))
+    return asdict(Effects(effects, np.transpose(summary[3:]).tolist()))
 
 
 def _renamed(value: Any, new_keys: dict[str, str]) -> Any:
@@ -214,7 +238,7 @@ class ResidualRecipe:
 
     def forecast(self, history: History, network: Network) -> Forecasts:
         point, linear = (self._standardized(history, network, layer) for layer in (None, "linear"))
-        return Forecasts(with_quantiles(self.intervals, history, point), {"linear": linear})
+        return Forecasts(with_quantiles(self.intervals, history, point), point, {"linear": linear})
 
     def get_config(self) -> dict[str, Any]:
         intervals = None if self.intervals is None else asdict(self.intervals)

@@ -94,7 +94,7 @@ def predict(flags: Namespace) -> pd.DataFrame:
     future = None
     if flags.future is not None:
         future = _read_future(flags.future, forecaster, _reading_options(forecaster, flags))
-    forecast = forecaster.predict(frame, future, from_last_row=flags.from_last_row)
+    forecast = forecaster.predict(frame, future, from_last_row=flags.from_last_row, mean=flags.mean)
     if flags.plot:
         figure = forecaster.plot_prediction(frame, future, from_last_row=flags.from_last_row)
         write_figure(figure, flags.plot)
@@ -105,9 +105,9 @@ def evaluate(flags: Namespace) -> pd.DataFrame:
     forecaster = Forecaster.load(flags.model)
     frame = read_table(flags.data, **_reading_options(forecaster, flags))
     start = _position_or_time(flags.start)
-    scores = forecaster.evaluate(frame, start, by_step=flags.by_step)
+    scores = forecaster.evaluate(frame, start, by_step=flags.by_step, refit=flags.refit)
     if flags.plot:
-        write_figure(forecaster.plot_forecast(frame, start), flags.plot)
+        write_figure(forecaster.plot_forecast(frame, start, refit=flags.refit), flags.plot)
     return scores
 
 

@@ -7,8 +7,9 @@ from typing import Any, Literal, NamedTuple, Protocol, Self, TypeAlias
 import numpy as np
 import pandas as pd
 
-from keras_darnn._columns import find_column, find_labels
+from keras_darnn._columns import find_column, find_labels, plain_name
 from keras_darnn._validation import require
+from keras_darnn.data.mistakes import is_missing_code, refuse_respelled_series
 from keras_darnn.data.notes import Notes
 from keras_darnn.times.frequency import instants
 
@@ -143,6 +144,7 @@ def sort_rows(frame: pd.DataFrame, series: SeriesNumbers, times: pd.Series | Non
     # `lexsort` is stable, and sorts by its last key first.
     order = np.lexsort([instants(all_times), series.of_rows[kept]])
     rows = _in_order(frame, series, kept[order], all_times[order])
+    refuse_respelled_series(series.names, rows.series, rows.times)
 
     repeats = 1 + np.flatnonzero(rows.follows & (rows.times[1:] == rows.times[:-1]))
     if not repeats.size:
@@ -200,6 +202,8 @@ class Column:
     categories: Sequence[str] | None = None
     # a region, if the column holds its holidays and is not from the frame
     holidays: str | None = None
+    blank_is_zero: bool = False  # whether a blank cell means "no" or "none", and not "unknown"
+    ignores_case: bool = False  # whether "YES" turns on the channel of "Yes" too
 
     @classmethod
     def of_holidays(cls, region: str) -> Self:
@@ -209,19 +213,26 @@ class Column:
     def width(self) -> int:
         return 1 if self.categories is None else len(self.categories)
 
-    def encode(self, cells: pd.Series, notes: Notes) -> np.ndarray:
+    def encode(self, rows: Rows, notes: Notes) -> np.ndarray:
         """Return `(rows, width)` floats, with NaN where a cell is missing."""
+        cells = rows.column(self.name)
+        is_blank = cells.isna().to_numpy()
         if self.categories is None:
-            return _to_numbers(cells)[:, None]
-        positions, distinct = pd.factorize(_to_text(cells), use_na_sentinel=False)
-        codes = find_labels(distinct, self.categories)[positions]
-        is_missing = cells.isna().to_numpy()
-        is_unseen = (codes < 0) & ~is_missing
-        if is_unseen.any():
-            action = "read categories unseen in training as none of the others"
-            notes.add(action, self.name, is_unseen.sum())
-        one_hot = codes[:, None] == np.arange(self.width)
-        return np.where(is_missing[:, None], np.nan, one_hot)
+            numbers = _to_numbers(cells)
+            if (is_code := is_missing_code(numbers, rows.series)).any():
+                code = numbers[is_code][0]
+                notes.add(f"read the code {code:.10g} as a missing value", self.name, is_code.sum())
+            channels = np.where(is_code, np.nan, numbers)[:, None]
+        else:
+            positions, distinct = pd.factorize(_to_text(cells), use_na_sentinel=False)
+            codes = find_labels(distinct, self.categories)[positions]
+            if (is_unseen := (codes < 0) & ~is_blank).any():
+                action = "read categories unseen in training as none of the others"
+                notes.add(action, self.name, is_unseen.sum())
+            spellings = [plain_name(x) if self.ignores_case else x for x in self.categories]
+            meanings, _ = pd.factorize(pd.Index(spellings))
+            channels = np.append(meanings, -1)[codes, None] == meanings
+        return np.where(is_blank[:, None], 0 if self.blank_is_zero else np.nan, channels)
 
 
 def resolve_roles(
@@ -273,7 +284,9 @@ def infer_columns(
         cells = rows.column(name)
         seen = cells[is_fit_row].dropna()
         categories = None if _is_numeric(cells) else sorted(_to_text(seen).unique())
-        column = Column(name, role or "driver", categories)
+        column = Column(name, role or "driver", categories, ignores_case=True)
+        if role != "target" and _marks_events(cells[is_fit_row], rows.position[is_fit_row], column):
+            column = replace(column, blank_is_zero=True)
         problem = _column_problem(column, seen)
         if problem is None:
             columns.append(column)
@@ -282,6 +295,17 @@ def infer_columns(
         else:
             raise ValueError(f"Column {name!r} cannot be used as {role}: it {problem}.")
     return sorted(columns, key=lambda column: _ROLES_IN_CHANNEL_ORDER.index(column.role))
+
+
+def _marks_events(cells: pd.Series, positions: np.ndarray, column: Column) -> bool:
+    """Whether a column is filled only where something happened, as one of holidays is."""
+    is_filled, values = cells.notna().to_numpy(), cells.dropna()
+    if is_filled.all() or not positions[is_filled].any():  # A series' first row holds for all.
+        return False
+    if column.categories is not None:
+        return True
+    is_one_value = values.nunique() == 1 and values.iloc[0] != 0
+    return bool(is_one_value and (values.iloc[0] == 1 or is_filled.mean() < 0.5))
 
 
 def _column_problem(column: Column, seen: pd.Series) -> str | None:

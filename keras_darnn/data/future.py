@@ -305,7 +305,7 @@ def _with_skipped(
 
 
 def _known_channels(schema: Schema, rows: Rows, notes: Notes) -> np.ndarray:
-    return np.hstack([each.encode(rows.column(each.name), notes) for each in schema.given_known])
+    return np.hstack([each.encode(rows, notes) for each in schema.given_known])
 
 
 def _check_known(

@@ -1,10 +1,9 @@
-"""Detecting outliers and level shifts in one target, using only each row's past.
+"""Detecting outliers in one target, using only each row's past.
 
 A row, or three in a row, with a large residual from seasonal running medians starts an episode. If
 the series returns to its level, the episode's rows are outliers and are replaced by their expected
-values. If it stays at a new level, the earlier rows are rescaled to that level. Until one of the
-two is established the episode is open. So the value that a forecast reads for a row depends on the
-forecast's origin, and never on later rows.
+values. Until then the episode is open. So the value that a forecast reads for a row depends on the
+forecast's origin, and never on later rows. `recipes.weighing` checks whether that helped.
 """
 
 from collections import defaultdict
@@ -36,15 +35,13 @@ _RETURNED = 0.3  # An episode ends at a row with less than this fraction of its 
 # An episode that outlasts the shortest of these limits is no longer expected to end.
 _LONGEST_CYCLES, _LONGEST_DAYS, _LONGEST_ROWS = 6, 600, (6, 100)
 
-_SHORT = 2  # An episode of up to this many rows counts as outliers, even while it is open.
+SHORT = 2  # An episode of up to this many rows counts as outliers, even while it is open.
 # A longer one must exceed `_LEVEL_CHANGES` standard deviations of the level's changes over
 # `_LEVEL_CYCLES`, and `_EXTREME_RESIDUALS` times the third largest ordinary residual.
 _LEVEL_CHANGES, _LEVEL_CYCLES, _EXTREME_RESIDUALS = 6, 20, 2
-_PLATEAU = 0.35  # The deviations of a level shift vary by less than this fraction of their mean.
-# It takes this long to confirm a level shift, or one day if steps are shorter than a day.
-_SHIFT_ROWS, _SHIFT_DAYS = 3, 4
-_FEW_EPISODES = 4  # After this many episodes in a series, it takes twice as long.
-_MIN_RATIO = 0.05  # After a drop to a smaller fraction of the level, earlier rows are not rescaled.
+# The prior probability that one extreme row is a new level, in noise and in a random walk.
+_LASTING = (0.2, 0.45)
+_SIMILAR = 2  # Episodes are alike if their sizes differ by less than this factor.
 
 
 class Episode(NamedTuple):
@@ -54,21 +51,18 @@ class Episode(NamedTuple):
 
 @dataclass
 class Outliers:
-    """At origin `o`, a forecast reads row `t` as `cleaned[t] * gain[o] + offset[o]`.
+    """At origin `o`, a forecast reads `cleaned`, except in the last `n_open[o]` steps.
 
-    The last `n_open[o]` steps are the exception. They are read from `expected` if
-    `uses_expected[o]`, and otherwise from `observed`. Each array has one entry for each row.
+    Those are read from `expected` if `lasting[o]` is positive, and otherwise from `observed`. Each
+    array has one entry for each row.
     """
 
     observed: np.ndarray
     expected: np.ndarray
     cleaned: np.ndarray
-    gain: np.ndarray
-    offset: np.ndarray
     n_open: np.ndarray
-    uses_expected: np.ndarray
+    lasting: np.ndarray  # in a short open episode, the probability that it is a new level; else 0
     replaced: list[Episode] = field(default_factory=list)
-    shifts: list[Episode] = field(default_factory=list)  # each up to the row that confirmed it
 
 
 def find_outliers(
@@ -78,7 +72,7 @@ def find_outliers(
     is_explained: np.ndarray,
     is_to_fill: np.ndarray,
 ) -> Outliers:
-    """Detect the outliers and level shifts in `values`, which has a number or NaN for each row.
+    """Detect the outliers in `values`, which has a number or NaN for each row.
 
     Rows where `is_explained` is true neither start nor end an episode. Rows where `is_to_fill` is
     true get their expected value.
@@ -87,12 +81,9 @@ def find_outliers(
     grid = screening.grid
     observed = np.where(grid.scatter(is_to_fill, False), screening.expected, screening.y)
     found = _Episodes(screening, observed).follow_all()
-
-    def in_rows(episodes: list[Episode]) -> list[Episode]:
-        return [Episode(*np.searchsorted(grid.cells, each).tolist()) for each in sorted(episodes)]
-
     arrays = {name: x[grid.cells] for name, x in vars(found).items() if isinstance(x, np.ndarray)}
-    return Outliers(**arrays, replaced=in_rows(found.replaced), shifts=in_rows(found.shifts))
+    replaced = [Episode(*np.searchsorted(grid.cells, x).tolist()) for x in sorted(found.replaced)]
+    return Outliers(**arrays, replaced=replaced)
 
 
 class _Screening:
@@ -102,7 +93,7 @@ class _Screening:
         self, table: Table, values: np.ndarray, seasons: Sequence[int], is_explained: np.ndarray
     ) -> None:
         self.seasons, self.season = seasons, min(seasons, default=0)
-        self.longest, self.shift_rows = _episode_lengths(table, self.season)
+        self.longest = _longest_episode(table, self.season)
         self.scale_rows = int(np.clip(3 * self.season, _MIN_SCALE_ROWS, _MAX_SCALE_ROWS))
         reach = max(_CYCLES * self.season, self.scale_rows, self.longest) + _LEVEL_ROWS
         self.grid = grid = Grid(table, reach)
@@ -173,39 +164,23 @@ class _Screening:
         return np.where(has_enough, np.fmax(usual, recent), np.nan)
 
 
-def _episode_lengths(table: Table, season: int) -> tuple[int, int]:
-    """Return the longest length of an episode, and the length that confirms a shift, in steps."""
-    longest, to_confirm = float(_LONGEST_CYCLES * max(season, 5)), 0.0
+def _longest_episode(table: Table, season: int) -> int:
+    longest = float(_LONGEST_CYCLES * max(season, 5))
     if isinstance(table.times, pd.DatetimeIndex):
-        days = table.frequency.days
-        longest = min(longest, _LONGEST_DAYS / days)
-        to_confirm = max(1 / days, _SHIFT_DAYS * (days < 2))
-    longest = np.clip(longest, *_LONGEST_ROWS)
-    return int(longest), int(np.clip(to_confirm, _SHIFT_ROWS, longest // 2))
-
-
-class _EpisodeStatistics(NamedTuple):
-    """Running statistics of an episode, with one entry for each of its rows."""
-
-    expected: np.ndarray
-    is_counted: np.ndarray  # whether the row counts as evidence on the episode
-    deviations: np.ndarray  # from `expected`, with the sign of the first taken as positive
-    size: np.ndarray  # the running mean of the deviations
-    is_plateau: np.ndarray  # whether one level shift fits the rows so far
-    ratio: np.ndarray  # That shift maps `y` to `y * ratio + step`.
-    step: np.ndarray
+        longest = min(longest, _LONGEST_DAYS / table.frequency.days)
+    return int(np.clip(longest, *_LONGEST_ROWS))
 
 
 class _Episodes:
-    """Examines each candidate in turn, and records outliers and level shifts in `found`."""
+    """Examines each candidate in turn, and records the outliers in `found`."""
 
     def __init__(self, screening: _Screening, y: np.ndarray) -> None:
         self.screening = screening
-        no_episode = np.ones_like(y), np.zeros_like(y), np.zeros(len(y), np.int32)
-        self.found = Outliers(y, y.copy(), y.copy(), *no_episode, np.zeros(len(y), bool))
+        self.found = Outliers(y, y.copy(), y.copy(), np.zeros(len(y), np.int32), np.zeros(len(y)))
         self.ordinary_residuals = np.nan_to_num(np.abs(screening.seasonal_residuals))
         self.free_from = 0  # the first cell after the last episode
-        self.lengths: dict[int, list[int]] = defaultdict(list)  # of each series' episodes so far
+        # The length and the first deviation of each series' episodes so far.
+        self.earlier: dict[int, list[tuple[int, float]]] = defaultdict(list)
 
     def follow_all(self) -> Outliers:
         for cell, n_rows in self.screening.candidates():
@@ -219,7 +194,7 @@ class _Episodes:
         """Replace the row one season before `cell`, for the origins from `cell` on."""
         found, earlier = self.found, cell - self.screening.season
         if self.free_from <= earlier:
-            found.cleaned[earlier] += self.screening.residuals[cell] / found.gain[cell]
+            found.cleaned[earlier] += self.screening.residuals[cell]
             found.replaced.append(Episode(earlier, earlier))
             self._keep_open(earlier, cell - earlier)
 
@@ -234,94 +209,69 @@ class _Episodes:
             return
         series, scale = screening.series[start], screening.scale[start]
         cells = np.arange(start, min(start + screening.longest, screening.series_ends[series]))
-        statistics, n = self._statistics(cells, n_rows), np.arange(1, len(cells) + 1)
-        if not (statistics.deviations[:n_rows] > _CONFIRMED[n_rows] * scale).all():
+        expected, deviations, is_counted = self._deviations(cells, n_rows)
+        if not (deviations[:n_rows] > _CONFIRMED[n_rows] * scale).all():
             return
-        returns = statistics.deviations[1:] < _RETURNED * statistics.size[:-1]
-        returns &= statistics.is_counted[1:] & (n[1:] > n_rows)
+        n, n_counted = np.arange(1, len(cells) + 1), np.cumsum(is_counted)
+        size = np.cumsum(np.where(is_counted, deviations, 0)) / n_counted
+        returns = (deviations[1:] < _RETURNED * size[:-1]) & is_counted[1:] & (n[1:] > n_rows)
         length = int(np.argmax(returns)) + 1 if returns.any() else len(cells)
 
         # What each origin in the episode reads.
-        is_large = statistics.size > self._min_deviation(start)
-        uses_expected, is_shift = self._classify(statistics, is_large, self.lengths[series])
-        gain, offset, rows = found.gain[start], found.offset[start], cells[:length]
-        ratio = np.where(is_shift, statistics.ratio, 1)
-        step = np.where(is_shift, statistics.step, 0)
-        found.gain[rows] = gain * ratio[:length]
-        found.offset[rows] = (offset * ratio + step)[:length]
-        found.uses_expected[rows] = (uses_expected & (n >= n_rows))[:length]
-        found.expected[rows] = np.where(
-            np.isnan(found.observed[rows]), np.nan, statistics.expected[:length]
-        )
+        rows, is_short = cells[:length], (n_counted <= SHORT) & (n >= n_rows)
+        found.lasting[rows] = (self._lasting(start, deviations[0], n_counted) * is_short)[:length]
+        found.expected[rows] = np.where(np.isnan(found.observed[rows]), np.nan, expected[:length])
         self._keep_open(start, length)
-        self.lengths[series].append(length)
+        self.earlier[series].append((length, deviations[0]))
         self.free_from = start + length
-        if is_large[length - 1]:
+        is_large = size[length - 1] > self._min_deviation(start)
+        if is_large:
             self.ordinary_residuals[start : start + length + _LEVEL_ROWS] = 0
 
         # What later origins read.
         last = np.flatnonzero(~np.isnan(found.observed[rows]))[-1]
-        if returns.any():
-            if length <= _SHORT or is_large[length - 1]:
-                # A long episode's replacement gets a ramp that meets the row which ended it.
-                gap = np.clip(
-                    found.observed[cells[length]] - statistics.expected[length], -scale, scale
-                )
-                ramp = gap * n[:length] / (length + 1) if length > _SHORT else 0
-                found.cleaned[rows] = (found.expected[rows] + ramp - offset) / gain
-                found.replaced.append(Episode(start, start + last))
-        elif uses_expected[last]:
+        if returns.any() and (length <= SHORT or is_large):
+            # A long episode's replacement gets a ramp that meets the row which ended it.
+            gap = np.clip(found.observed[cells[length]] - expected[length], -scale, scale)
+            ramp = gap * n[:length] / (length + 1) if length > SHORT else 0
+            found.cleaned[rows] = found.expected[rows] + ramp
             found.replaced.append(Episode(start, start + last))
-        elif is_shift[last]:
-            found.shifts.append(Episode(start, start + int(np.argmax(is_shift))))
-            if ratio[-1] > _MIN_RATIO:
-                self._apply_shift(start, cells[-1], screening.series_ends[series])
+        elif not returns.any() and 0 < found.lasting[start + last] <= 0.5:
+            found.replaced.append(Episode(start, start + last))
 
-    def _statistics(self, cells: np.ndarray, n_rows: int) -> _EpisodeStatistics:
+    def _deviations(self, cells: np.ndarray, n_rows: int) -> tuple[np.ndarray, ...]:
+        """Return the expected values, the deviations, and which rows count as evidence.
+
+        A deviation is positive if it has the sign of the first.
+        """
         screening, found, start = self.screening, self.found, cells[0]
-        y, scale = found.observed[cells], screening.scale[start]
-        expected = self._expected(start, len(cells)) * found.gain[start] + found.offset[start]
+        scale = screening.scale[start]
         # A running median lags behind a trend, so its recent median residual is added.
         lag = np.nan_to_num(nan_median(screening.residuals[None, start - 3 : start]))
-        expected += np.clip(lag, -scale, scale)
-        change = y - expected
-        deviations = change * np.sign(screening.residuals[start])
+        expected = self._expected(start, len(cells)) + np.clip(lag, -scale, scale)
+        deviations = (found.observed[cells] - expected) * np.sign(screening.residuals[start])
 
         is_negative = found.observed[start - _LEVEL_ROWS : start + n_rows] < 0
-        multiplies = expected[0] > scale and not is_negative.any()
         is_counted = ~screening.is_ignored[cells]
-        if multiplies:  # Where little is expected, as at night, a change of level hardly shows.
+        if expected[0] > scale and not is_negative.any():
+            # Where little is expected, as at night, a change of level hardly shows.
             relative = expected / expected[0]
             is_counted &= (relative > 0.8) | (relative * deviations[0] > _ONE_ROW * scale)
+        return expected, deviations, is_counted
 
-        def mean_so_far(x: np.ndarray) -> np.ndarray:
-            return np.asarray(np.cumsum(np.where(is_counted, x, 0)) / np.cumsum(is_counted))
+    def _lasting(self, start: int, size: float, n_rows: np.ndarray) -> np.ndarray:
+        """Return the probability that an episode of `n_rows` so far is a new level.
 
-        # Least squares for `change = slope * x`.
-        x, size = expected if multiplies else np.ones(len(cells)), mean_so_far(deviations)
-        slope = mean_so_far(x * change) / mean_so_far(x * x)
-        variance = mean_so_far(change**2) - slope * mean_so_far(x * change)
-        shift = 1 + slope * multiplies, slope * (not multiplies)
-        return _EpisodeStatistics(
-            expected, is_counted, deviations, size, variance < (_PLATEAU * size) ** 2, *shift
-        )
-
-    def _classify(
-        self, statistics: _EpisodeStatistics, is_large: np.ndarray, lengths: list[int]
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Return, for each row, whether the episode so far counts as outliers, and as a shift.
-
-        The `lengths` of the series' earlier episodes indicate how likely this one is to last.
+        It is the rule of succession over the series' earlier episodes of a similar `size`. The
+        prior is higher where ordinary residuals persist from row to row.
         """
-        n = np.arange(1, len(is_large) + 1)
-        n_longer = (np.array(lengths)[:, None] > n).sum(axis=0)
-        uses_expected = (np.cumsum(statistics.is_counted) <= _SHORT) & (
-            2 * n_longer <= len(lengths)
-        )
-        is_shift = is_large & statistics.is_plateau & ~uses_expected
-        is_shift &= n >= self.screening.shift_rows * (1 if len(lengths) < _FEW_EPISODES else 2)
-        is_shift &= 2 * lengths.count(self.screening.longest) >= n_longer
-        return uses_expected, is_shift
+        screening = self.screening
+        signs = np.sign(np.nan_to_num(screening.residuals[start - screening.scale_rows : start]))
+        persistence = signs[1:] @ signs[:-1] / max(signs @ signs, 1)
+        prior = 1 - (1 - np.interp(persistence, [0, 0.5], _LASTING)) ** n_rows
+        lengths, sizes = np.reshape(self.earlier[screening.series[start]], (-1, 2)).T
+        lengths = lengths[np.abs(np.log(sizes / size)) < np.log(_SIMILAR), None]
+        return np.asarray(((lengths > SHORT).sum() + prior) / ((lengths >= n_rows).sum(axis=0) + 1))
 
     def _min_deviation(self, start: int) -> float:
         """Return the mean deviation below which a long episode counts as ordinary variation.
@@ -335,16 +285,9 @@ class _Episodes:
         rows = self.found.cleaned[start - cycles * width : start].reshape(-1, width)
         counts = np.count_nonzero(~np.isnan(rows), axis=1)
         changes = np.diff((np.nansum(rows, axis=1) / np.maximum(counts, 1))[counts > 0.8 * width])
-        drift_std = self.found.gain[start] * changes.std() if len(changes) else 0.0
+        drift_std = changes.std() if len(changes) else 0.0
         extreme = np.sort(self.ordinary_residuals[start - screening.scale_rows : start])[-3]
         return float(max(_LEVEL_CHANGES * drift_std, _EXTREME_RESIDUALS * extreme))
-
-    def _apply_shift(self, start: int, last: int, end: int) -> None:
-        """Apply the gain and offset of origin `last` to all origins up to `end`."""
-        found = self.found
-        gain, offset = found.gain[last], found.offset[last]
-        found.gain[last:end], found.offset[last:end] = gain, offset
-        found.cleaned[start:end] = (found.observed[start:end] - offset) / gain
 
     def _expected(self, start: int, length: int) -> np.ndarray:
         """Return the expected values of `length` rows, from the cleaned rows before `start`."""

@@ -1,4 +1,4 @@
-"""Standardizing each channel in float64, and the bounds that forecasts are clipped to."""
+"""Standardizing each channel in float64."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -17,11 +17,8 @@ _MAX_STD_RATIO = 4
 # proportional to it.
 _MIN_MEAN_OVER_STD = 1.5
 
-# A target is often zero if this fraction of its labels, and at least two, are zero.
-_MIN_ZERO_FRACTION = 0.01
-_ROUNDING = 1e-6  # the error of a zero that was standardized and converted back
-
-Bounds = Sequence[float | None]  # the lowest and the highest value; `None` leaves that end open
+# Values that differ by less than this fraction of their size differ only by rounding.
+_ROUNDING = 1e-13
 
 
 @dataclass(frozen=True)
@@ -133,8 +130,13 @@ def _fit_channel(
 ) -> _ChannelScaling:
     """Scale one channel, given its training values and the series that each belongs to."""
     by_series = values.groupby(series)
-    # Rounding gives a constant series a tiny standard deviation, so the extremes are compared.
-    varies = by_series.max() > by_series.min()
+
+    def differ(lowest: Any, highest: Any) -> Any:
+        # A covariate such as `sin(πk)` is rounding alone, so its size counts as at least one.
+        size = np.maximum(np.maximum(abs(lowest), abs(highest)), not is_target)
+        return highest - lowest > _ROUNDING * size
+
+    varies = differ(by_series.min(), by_series.max())
     stds = by_series.std(ddof=0).where(varies).to_numpy()
     known_stds = stds[~np.isnan(stds)]
     stds_differ = len(known_stds) > 1 and known_stds.max() > _MAX_STD_RATIO * known_stds.min()
@@ -149,41 +151,7 @@ def _fit_channel(
         return _ChannelScaling(means, inverse_stds, per_series=True)
 
     n_series = len(stds)
-    inverse_std = 1 / values.std(ddof=0) if values.nunique() > 1 else 0
+    inverse_std = 1 / values.std(ddof=0) if differ(values.min(), values.max()) else 0
     return _ChannelScaling(
         np.full(n_series, values.mean()), np.full(n_series, inverse_std), per_series=False
     )
-
-
-def infer_bounds(labels: np.ndarray) -> Bounds:
-    """Return `(0, None)` for counts and targets that are often zero, and otherwise no bounds."""
-    seen = labels[~np.isnan(labels)]
-    are_counts = (seen % 1 == 0).all()
-    is_often_zero = np.count_nonzero(seen == 0) >= max(2, _MIN_ZERO_FRACTION * len(seen))
-    is_non_negative = (seen >= 0).all() and (are_counts or is_often_zero)
-    return (0.0 if is_non_negative else None), None
-
-
-def count_outside(labels: np.ndarray, bounds: Sequence[Bounds]) -> np.ndarray:
-    """Count, for each target, the `labels (rows, targets)` that lie outside its bounds."""
-    lowest, highest = limits(bounds)
-    return np.asarray(np.sum((labels < lowest) | (labels > highest), axis=0))
-
-
-def clip(forecast: Any, bounds: Sequence[Bounds], xp: Any) -> Any:
-    """Clip `forecast (..., windows, horizon, targets)` to each target's bounds."""
-    lowest, highest = (xp.array(x, forecast.dtype) for x in limits(bounds))
-    return xp.maximum(xp.minimum(forecast, highest), lowest)
-
-
-def clip_unless_violated(forecast: Any, bounds: Sequence[Bounds], past: Any, xp: Any) -> Any:
-    """Clip to inferred bounds, except in windows whose `past` lies below the lower bound."""
-    lowest = xp.array(limits(bounds)[0], forecast.dtype)
-    is_violated = xp.min(past, axis=1, keepdims=True) < lowest - _ROUNDING
-    return xp.where(is_violated, forecast, clip(forecast, bounds, xp))
-
-
-def limits(bounds: Sequence[Bounds]) -> tuple[np.ndarray, np.ndarray]:
-    """Return each target's lower and upper bound as arrays, infinite at an open end."""
-    lowest, highest = np.array(bounds, "float64").T
-    return np.where(np.isnan(lowest), -np.inf, lowest), np.where(np.isnan(highest), np.inf, highest)

@@ -1,6 +1,6 @@
 """`Schema`: what a forecaster learns about its frames, and the pipeline from frame to windows."""
 
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
@@ -8,7 +8,17 @@ import numpy as np
 import pandas as pd
 
 from keras_darnn.data.adjustment import AdjustedWindows, Adjustment
-from keras_darnn.data.effects import Effects, divisor
+from keras_darnn.data.bounds import (
+    Bounds,
+    clip,
+    clip_unless_violated,
+    count_outside,
+    infer_bounds,
+    is_running_total,
+    never_falling,
+)
+from keras_darnn.data.effect_search import find_effects
+from keras_darnn.data.effects import Effects
 from keras_darnn.data.frames import (
     Column,
     Role,
@@ -19,19 +29,12 @@ from keras_darnn.data.frames import (
     resolve_roles,
 )
 from keras_darnn.data.notes import Notes
-from keras_darnn.data.scaling import (
-    Bounds,
-    Scaling,
-    clip,
-    clip_unless_violated,
-    count_outside,
-    infer_bounds,
-)
+from keras_darnn.data.scaling import Scaling
 from keras_darnn.data.seasons import calendar_fields, find_seasons, needed_lookback
 from keras_darnn.data.splits import FixedWindows, Windowing, count_training_rows
 from keras_darnn.data.table import Table, build_table, last_of_each
 from keras_darnn.data.time_axis import Keys
-from keras_darnn.data.windows import History, Timeline, Windows, WindowSpec
+from keras_darnn.data.windows import Timeline, Windows, WindowSpec
 from keras_darnn.times.frequency import Frequency
 from keras_darnn.times.holidays import RecurringHolidays
 from keras_darnn.times.inference import infer_frequency
@@ -91,6 +94,7 @@ class Schema:
     calendar: Sequence[str] = ()
     recurring_holidays: RecurringHolidays = field(default_factory=RecurringHolidays)
     effects: Effects | None = None  # if the windowing adjusts the targets
+    is_total: Sequence[bool] = ()  # for each target, whether it is a running total
 
     @classmethod
     def fit(
@@ -152,6 +156,7 @@ class Schema:
             schema = schema._with_seasons_and_bounds(table, is_fit_row)
         adjustment = None
         if windowing.adjusts:
+            table = table.since_launch(notes, request.targets)
             schema = schema._with_effects(table, is_fit_row)
             adjustment = schema._adjustment(table)
         if adjustment is not None and adjustment.is_outlier.any():
@@ -185,20 +190,23 @@ class Schema:
         calendar = (
             calendar_fields(self.frequency, table.times[is_fit_row]) if request.calendar else []
         )
+        targets, series = table.labels[is_fit_row].T, table.series[is_fit_row]
         return replace(
             self,
-            bounds=[
-                request.bounds or infer_bounds(labels) for labels in table.labels[is_fit_row].T
-            ],
+            bounds=[request.bounds or infer_bounds(labels, series) for labels in targets],
+            is_total=[is_running_total(labels, series) for labels in targets],
             lookback=max(lookback, request.window),
             seasons=tuple(seasons),
             calendar=tuple(calendar),
         )
 
     def _with_effects(self, table: Table, is_fit_row: np.ndarray) -> Self:
-        labels = np.where(is_fit_row[:, None], table.labels_since_launch, np.nan)
-        dated = "day of week" in self.calendar and self.frequency.days <= 1
-        effects = Effects.fit(table, labels, self.spec.first_known, self.seasons, dated)
+        labels = np.where(is_fit_row[:, None], table.labels, np.nan)
+        with_days = "day of week" in self.calendar and self.frequency.days <= 1
+        # Without times, a later frame would not show where in a cycle it starts.
+        with_cycles = self.request.seasons is None and self.keys.axis.kind != "rows"
+        first_known = self.spec.first_known
+        effects = find_effects(table, labels, first_known, self.seasons, with_days, with_cycles)
         return replace(self, effects=effects)
 
     def _adjustment(self, table: Table) -> Adjustment | None:
@@ -227,6 +235,10 @@ class Schema:
             seasons=self.seasons,
             calendar=self.calendar,
         )
+
+    @property
+    def dayfirst(self) -> bool | None:
+        return self.keys.axis.options.dayfirst
 
     @property
     def naive_season(self) -> int:
@@ -258,31 +270,10 @@ class Schema:
         zone = f" in {self.frequency.zone}" if self.frequency.zone else ""
         return f"Found {self.frequency.describe()}{zone}. {reads}"
 
-    @property
-    def has_special_dates(self) -> bool:
-        return self.effects is not None and len(self.effects.dates) > 0
-
-    def factors(self, history: History, to_original_scale: Callable[[Any, slice], Any]) -> Any:
-        """Return the factors that multiply the forecast of the adjusted targets at each step."""
-        if self.effects is None:
-            return 1.0
-        spec, xp, factors = self.spec, history.xp, 1.0
-        if spec.known:
-            known = history.at("known", spec.all_steps)
-            factors = self.effects.of_known(
-                to_original_scale(known, slice(spec.first_known, None)), xp
-            )
-        if self.has_special_dates:
-            factors = self.effects.of_dates(history.at("dates", spec.all_steps), xp) * factors
-        return factors
-
-    def divisor(self, known: Any, xp: Any = np) -> Any:
-        """Return the divisors of past targets, at rows with these future covariates."""
-        return 1.0 if self.effects is None else divisor(self.effects.of_known(known, xp), xp)
-
     def bounded(self, forecast: Any, past: Any, xp: Any = np) -> Any:
         """Keep forecasts within their bounds. `past` holds the targets of each window."""
         if self.request.bounds is None:
+            forecast = never_falling(forecast, self.is_total, past, xp)
             return clip_unless_violated(forecast, self.bounds, past, xp)
         return clip(forecast, self.bounds, xp)
 
@@ -309,7 +300,8 @@ class Schema:
             gaps = f"gaps of over {self.request.max_gap} steps"
             notes.add(self.request.windowing.long_gaps.format(gaps), count=n_gaps)
         scaling = self.scaling.for_table(table, notes, self.request.windowing.scales_with_mean)
-        reach = max(self.lookback, self.naive_season) + self.request.horizon
+        reach = max(self.lookback, self.naive_season) + self.spec.replay_lags.max()
+        reach += self.request.horizon
         timeline = Timeline(table, scaling.standardize(table), self.spec, reach)
         last_labels = last_of_each(table.series, table.observed)
         origins = np.flatnonzero(table.observed)

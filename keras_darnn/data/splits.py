@@ -15,6 +15,7 @@ from keras_darnn.data.frames import Rows, lookup
 from keras_darnn.data.notes import Notes
 from keras_darnn.data.table import Table, last_of_each
 from keras_darnn.data.windows import Windows
+from keras_darnn.times.frequency import as_numbers
 from keras_darnn.times.numeric import from_numbers, numeric_format
 from keras_darnn.times.text import TimeOptions, from_text, is_date
 
@@ -174,7 +175,7 @@ def with_all_labels(windows: Windows) -> Windows:
     """Return every window of the same table that has a past and a label, however short."""
     table = windows.table
     last_labels = last_of_each(table.series, table.observed)
-    windows = replace(windows, origins=np.arange(len(table.series)), last_labels=last_labels)
+    windows = replace(windows, last_labels=last_labels).at_rows(np.arange(len(table.series)))
     _, n_labels_behind = windows.total("targets", np.zeros(1, int), windows.spec.lookback)
     return windows[n_labels_behind.any(axis=1)].labelled()
 
@@ -186,12 +187,8 @@ def starting_at(windows: Windows, start: Any, dayfirst: bool | None = None) -> W
     """
     table = windows.table
     first_forecast_rows = windows.origins + 1
-    lengths = _series_lengths(table)
-    if isinstance(start, numbers.Integral) and int(start) < lengths.max():
-        positions = table.position[first_forecast_rows]
-        if int(start) < 0:  # Count from the end of each series.
-            positions = positions - lengths[table.series[first_forecast_rows]]
-        chosen = positions >= int(start)
+    if _is_position(start, table):
+        chosen = clock_of(table, start)[first_forecast_rows] >= int(start)
         _warn_if_year(int(start), table.times)
     else:
         time = _as_time(start, table.times, dayfirst)
@@ -213,6 +210,17 @@ def starting_at(windows: Windows, start: Any, dayfirst: bool | None = None) -> W
             f"rows before it and {spec.horizon} for its steps, without a long gap."
         )
     return windows[chosen]
+
+
+def clock_of(table: Table, start: Any) -> np.ndarray:
+    """Return each row's position or time, whichever `start` is, as a number."""
+    if not _is_position(start, table):
+        return as_numbers(table.times)
+    return np.asarray(table.position - _series_lengths(table)[table.series] * (start < 0))
+
+
+def _is_position(start: Any, table: Table) -> bool:
+    return isinstance(start, numbers.Integral) and int(start) < _series_lengths(table).max()
 
 
 def _series_lengths(table: Table) -> np.ndarray:

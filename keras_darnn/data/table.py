@@ -1,18 +1,21 @@
 """A frame as one array with a row for each step, in which missing values are forward-filled."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 import pandas as pd
 
 from keras_darnn.data.frames import Column, Rows
+from keras_darnn.data.mistakes import refuse_absent_zeros
 from keras_darnn.data.notes import Notes
 from keras_darnn.times.frequency import JITTER, Frequency, put_times
 from keras_darnn.times.holidays import count_holidays
 
 _VALUES_AT_ONCE = 2_000_000
+_NOTED_ZEROS = 10  # Fewer leading zeros are left out without a warning.
 
 
 @dataclass(frozen=True)
@@ -35,11 +38,16 @@ class Table:
         """Whether each row has a label for any target."""
         return _has_label(self.labels)
 
-    @cached_property
-    def labels_since_launch(self) -> np.ndarray:
-        """The labels, with NaN before each series' first value other than zero."""
-        has_begun = pd.DataFrame(np.abs(self.labels) > 0).groupby(self.series).cummax()
-        return np.where(has_begun, self.labels, np.nan)
+    def since_launch(self, notes: Notes, targets: Sequence[Hashable]) -> Self:
+        """Return the table without the labels of zero before each series' first other value."""
+        is_other = pd.DataFrame(np.abs(self.labels) > 0).groupby(self.series)
+        is_dropped = (~is_other.cummax() & is_other.transform("any")).to_numpy() & (
+            self.labels == 0
+        )
+        for target, count in zip(targets, is_dropped.sum(axis=0), strict=True):
+            if count >= _NOTED_ZEROS:
+                notes.add("did not learn from the zeros before a series' first other value", target)
+        return replace(self, labels=np.where(is_dropped, np.nan, self.labels))
 
     def origins(self, window: int, horizon: int) -> np.ndarray:
         """Return the observed rows whose `window` and `horizon` lie within one segment."""
@@ -83,7 +91,7 @@ class _Layout:
         if column.holidays is not None:
             return count_holidays(column.holidays, self.times, self.frequency)[:, None]
         channels = np.full((len(self), column.width), np.nan)
-        channels[self.table_row] = column.encode(self.rows.column(column.name), notes)
+        channels[self.table_row] = column.encode(self.rows, notes)
         return channels
 
     @cached_property
@@ -126,6 +134,9 @@ def build_table(
 
     targets = [column for column in columns if column.role == "target"]
     labels = np.hstack([layout.channels_of(column, notes) for column in targets])
+    n_gaps, is_daily = int(np.count_nonzero(n_absent)), frequency.days >= 1
+    for column, own in zip(targets, labels.T, strict=True):
+        refuse_absent_zeros(column.name, own, layout.series, n_gaps, is_daily)
     observed = _has_label(labels)
     values = _filled_values(layout, columns, observed, notes)
 
@@ -206,12 +217,6 @@ def _number_segments(after_cut: np.ndarray, observed: np.ndarray, max_gap: int) 
 def _latest_flagged(flags: np.ndarray) -> np.ndarray:
     """Return, for each row, the nearest flagged row at or before it."""
     return np.maximum.accumulate(np.where(flags, np.arange(len(flags)), 0))
-
-
-def date_numbers(table: Table) -> np.ndarray:
-    """Return `(rows, 1)`: 100 × month + day of each local time."""
-    times = table.frequency.to_local(table.times)
-    return (100 * times.month + times.day).to_numpy("float64")[:, None]
 
 
 class Grid:

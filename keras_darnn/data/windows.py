@@ -1,23 +1,34 @@
 """Windows: the rows around each forecast origin, gathered from a table when they are needed."""
 
 import copy
-from collections.abc import Iterator, Sequence
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, ClassVar, Literal, Protocol, Self
+from typing import Any, ClassVar, Literal, Self, TypeAlias
 
 import numpy as np
 
+from keras_darnn.data.effects import Effects
 from keras_darnn.data.scaling import Scaling
 from keras_darnn.data.seasons import calendar_phases
-from keras_darnn.data.table import Table, date_numbers
+from keras_darnn.data.table import Table
 
-# "changes" are the targets' absolute changes from the step before. "dates" are 100 × month + day.
-Kind = Literal["targets", "changes", "known", "calendar", "dates"]
+Kind = Literal[
+    "targets",
+    "changes",  # the targets' absolute changes from the step before
+    "with outliers",  # the targets without their effects alone, and NaN where those close them
+    "lasting",  # as in `Outliers`
+    "known",
+    "calendar",
+    "times",  # the time features of the effects
+]
 
 _NUMBERS_PER_CHUNK = 4_000_000  # 32 MB in float64.
 # About how many numbers a recipe derives for each forecast value.
 _NUMBERS_PER_FORECAST = 200
+_SHORTEST_REPLAY = 4
+_CYCLES_IN_YEAR = 50  # A season that is this many times the one before it is too long to replay.
 
 
 @dataclass(frozen=True)
@@ -53,16 +64,23 @@ class WindowSpec:
         return np.arange(1, self.horizon + 1)[None]
 
     @property
+    def replay_lags(self) -> np.ndarray:
+        """How many steps back lie the origins from which a forecast is made again, as a check."""
+        cycle = max(min(self.seasons, default=1), _SHORTEST_REPLAY)
+        return np.unique([1, 2, 3, 4, cycle // 2, cycle, 2 * cycle, *self.short_seasons[1:]])
+
+    @property
+    def short_seasons(self) -> list[int]:
+        """The seasons whose last cycles are recent: all but a year of days or hours."""
+        shorter = [*self.seasons[:1], *self.seasons]
+        return [x for x, y in zip(self.seasons, shorter, strict=False) if x < _CYCLES_IN_YEAR * y]
+
+    @property
     def attended(self) -> slice:
         """The channels that the encoder attends to: the covariates, or without any the targets."""
         if self.drivers == 0 and self.known == 0:
             return slice(0, None)
         return slice(self.targets, None)
-
-    @property
-    def reads_beyond_window(self) -> bool:
-        """Whether a forecast reads more than the channels of its `span` rows."""
-        return self.lookback > self.window or bool(self.calendar)
 
     def past_targets(self, standardized: Any) -> Any:
         """Return the targets up to each origin: `(windows, window, targets)`."""
@@ -73,7 +91,12 @@ class WindowSpec:
         return self.past_targets(standardized)[:, -1:]
 
 
-class History(Protocol):
+# Computes an array, with the windows on its first axis.
+Replayed: TypeAlias = Callable[["History"], Any]
+Entries: TypeAlias = tuple[np.ndarray, np.ndarray]  # positions among some lags, and among steps
+
+
+class History(ABC):
     """The standardized values that a recipe may read around a batch of forecast origins.
 
     `Windows` reads them from a table, and an exported model from its inputs.
@@ -83,36 +106,87 @@ class History(Protocol):
     and changes end at the origin, so no recipe can read a label.
     """
 
+    xp: ClassVar[Any] = np  # the module that works on the results: `numpy` or `keras.ops`
+
     @property
+    @abstractmethod
     def spec(self) -> WindowSpec: ...
 
-    @property
-    def xp(self) -> Any:
-        """The module that works on the results: `numpy` or `keras.ops`."""
+    @abstractmethod
+    def scale(self, channels: slice) -> tuple[Any, Any]:
+        """Return these channels' mean and inverse standard deviation: `(windows, 1, channels)`."""
 
-    @property
-    def zero(self) -> Any:
-        """The standardized value of a target of zero: `(windows, 1, targets)`."""
-
+    @abstractmethod
     def inputs(self, ahead: int | None = None) -> Any:
         """Return all channels over the window and `ahead` steps after it, forward-filled.
 
         Only future covariates change after the origin. The default is `spec.span` rows in all.
         """
 
+    @abstractmethod
     def at(self, kind: Kind, offsets: np.ndarray) -> Any:
         """Return the values of this kind at `offsets`, with NaN where there are none."""
 
+    @abstractmethod
     def total(self, kind: Kind, ends: np.ndarray, spans: np.ndarray | int) -> tuple[Any, Any]:
         """Return the sum and the count of the values in the `spans` steps up to `ends`."""
 
+    @abstractmethod
+    def replay(self, function: Replayed, lags: np.ndarray, entries: Entries) -> Any:
+        """Apply `function` to the history `lags` steps before each origin.
+
+        It returns `(windows, steps, ...)`, and this `(windows, entries, ...)`. An entry means
+        nothing if there was no row at its lag.
+        """
+
+    @property
+    def effects(self) -> Effects:
+        """The effects that have been taken out of the targets."""
+        return Effects()
+
+    def as_observed(self) -> "History":
+        """Return the same history without any adjustment of its targets."""
+        return self
+
+    def if_adjusted(self, function: Replayed, unchanged: Any) -> Any:
+        """Return `function(self.as_observed())`, which is `unchanged` where nothing is adjusted."""
+        given = self.as_observed()
+        return unchanged if given is self else function(given)
+
     def for_season(self, season: int) -> "History":
         """Return the history to read this season's lags from: this one, unless it is shuffled."""
+        return self
+
+    @property
+    def zero(self) -> Any:
+        """The standardized value of a target of zero: `(windows, 1, targets)`."""
+        mean, inverse_std = self.scale(slice(self.spec.targets))
+        return -mean * inverse_std
+
+    def to_original_scale(self, standardized: Any, channels: slice | None = None) -> Any:
+        """Undo the scaling of `(..., windows, steps, channels)`, by default of the targets."""
+        mean, inverse_std = self.scale(channels or slice(self.spec.targets))
+        # A constant channel has an `inverse_std` of zero.
+        return standardized / (inverse_std + (1 - self.xp.sign(inverse_std))) + mean
+
+    def effects_at(self, offsets: np.ndarray) -> tuple[Any, Any]:
+        """Return `a` and `b` in `target = a × adjusted target + b`, which are both standardized."""
+        xp, spec, effects = self.xp, self.spec, self.effects
+        ones = xp.ones_like(self.at("targets", offsets))
+        if not effects.effects:
+            return ones, xp.zeros_like(ones)
+        known = times = None
+        if spec.known:
+            known = self.to_original_scale(self.at("known", offsets), slice(spec.first_known, None))
+        if effects.time_features:
+            times = self.at("times", offsets)
+        factors, added = effects.at(known, times, ones, xp)
+        return factors, self.zero * (1 - factors) + added * self.scale(slice(spec.targets))[1]
 
 
 def last_readable(kind: Kind, spec: WindowSpec) -> int:
     """Return the largest offset at which a forecast may read this kind."""
-    return 0 if kind in ("targets", "changes") else spec.horizon
+    return spec.horizon if kind in ("known", "calendar", "times") else 0
 
 
 def same_phase(offsets: np.ndarray, season: int) -> np.ndarray:
@@ -141,10 +215,10 @@ class Timeline:
         self.last_steps = self.step_numbers[starts[1:] - 1]
         self._channels: dict[Kind, _Channels] = {}
 
-    def with_targets(self, targets: np.ndarray) -> Self:
-        """The same rows with other targets."""
+    def with_values(self, values: dict[Kind, np.ndarray]) -> Self:
+        """The same rows with other values of these kinds."""
         other = copy.copy(self)
-        other._channels = {"targets": _Channels(targets)}
+        other._channels = {kind: _Channels(x) for kind, x in values.items()}
         return other
 
     def values(self, kind: Kind) -> np.ndarray:
@@ -167,9 +241,9 @@ class Timeline:
             return self.standardized[:, spec.first_known :]
         if kind == "calendar":
             return calendar_phases(table.frequency, table.times, spec.calendar)
-        if kind == "dates":
-            return date_numbers(table)
-        if kind == "targets":
+        if kind == "lasting":
+            return np.zeros_like(table.labels)
+        if kind in ("targets", "with outliers"):
             return np.where(np.isnan(table.labels), np.nan, self.standardized[:, : spec.targets])
         changes = np.abs(np.diff(self.values("targets"), axis=0, prepend=np.nan))
         changes[1:][(np.diff(table.steps) > 1) | (np.diff(table.series) > 0)] = np.nan
@@ -194,10 +268,8 @@ class _Channels:
 
 
 @dataclass(frozen=True)
-class Windows:
+class Windows(History):
     """The `History` of each of `origins`, and its labels. Both are gathered only when asked for."""
-
-    xp: ClassVar[Any] = np
 
     timeline: Timeline
     scaling: Scaling
@@ -217,13 +289,11 @@ class Windows:
     def series(self) -> np.ndarray:
         return self.table.series[self.origins]
 
-    @property
-    def zero(self) -> np.ndarray:
-        where = self.series, None, slice(self.spec.targets)
-        return -self.scaling.mean[where] * self.scaling.inverse_std[where]
+    def scale(self, channels: slice) -> tuple[np.ndarray, np.ndarray]:
+        where = self.series, None, channels
+        return self.scaling.mean[where], self.scaling.inverse_std[where]
 
     def as_observed(self) -> "Windows":
-        """Return the same windows without any adjustment of their targets."""
         return self
 
     def __len__(self) -> int:
@@ -266,8 +336,16 @@ class Windows:
         sums, counts = self.timeline.total(kind, after, up_to)
         return sums, counts
 
-    def for_season(self, season: int) -> Self:
-        return self
+    def replay(self, function: Replayed, lags: np.ndarray, entries: Entries) -> np.ndarray:
+        rows, _ = self.looking_back(lags.max() + 1).rows_at(-lags[None], 0)
+        earlier, positions = self._distinct(rows)
+        results = np.concatenate([function(chunk) for chunk in earlier.chunks()])
+        return results[positions[:, entries[0]], entries[1]]
+
+    def _distinct(self, rows: np.ndarray) -> tuple[Self, np.ndarray]:
+        """Return the windows at each window's earlier `rows`, and each row's place among them."""
+        origins, positions = np.unique(rows, return_inverse=True)
+        return self.at_rows(origins), positions.reshape(rows.shape)
 
     def labels(self, steps: np.ndarray | None = None) -> np.ndarray:
         """Return standardized labels `(windows, steps, targets)`, with NaN for missing ones."""
@@ -308,17 +386,6 @@ class Windows:
 
     def looking_back(self, steps: np.ndarray | int) -> Self:
         return replace(self, lookback=steps)
-
-    def to_original_scale(
-        self, standardized: np.ndarray, channels: slice | None = None
-    ) -> np.ndarray:
-        """Undo the scaling of `(..., windows, steps, channels)`, by default of the targets."""
-        where = self.series, None, channels or slice(self.spec.targets)
-        # A constant channel has an `inverse_std` of zero.
-        inverse_std = np.where(
-            self.scaling.inverse_std[where] == 0, 1, self.scaling.inverse_std[where]
-        )
-        return np.asarray(standardized / inverse_std + self.scaling.mean[where])
 
     def actual(self) -> np.ndarray:
         """Return the labels exactly as they were given, without scaling or adjustment."""

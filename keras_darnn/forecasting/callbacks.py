@@ -88,11 +88,12 @@ class Shuffle(keras.callbacks.Callback):
 
 class RaiseOnDivergence(keras.callbacks.Callback):
     def on_epoch_end(self, epoch: int, logs: Any = None) -> None:
-        if not np.isfinite([logs["loss"], logs["val_mse"]]).all():
+        losses = {name: logs[name] for name in ("loss", "val_mse") if name in logs}
+        if not np.isfinite([*losses.values()]).all():
+            found = " and ".join(f"`{name}` is {loss:.3g}" for name, loss in losses.items())
             raise FloatingPointError(
-                f"Training diverged in epoch {epoch + 1}: the loss is {logs['loss']:.3g} and the "
-                f"validation error {logs['val_mse']:.3g}. Lower `learning_rate`, or look for "
-                "extreme values."
+                f"Training diverged in epoch {epoch + 1}: {found}. Lower `learning_rate`, or look "
+                "for extreme values."
             )
 
 

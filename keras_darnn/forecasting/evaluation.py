@@ -1,6 +1,6 @@
 """Forecasts as long frames, and their errors beside those of simple baselines."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -11,6 +11,7 @@ from keras_darnn._columns import as_name_or_tuple, find_column, find_labels
 from keras_darnn.data.future import first_of_each_series
 from keras_darnn.data.notes import Notes
 from keras_darnn.data.windows import Windows, same_phase
+from keras_darnn.forecasting.backtesting import Part
 from keras_darnn.forecasting.fitted import Fitted
 from keras_darnn.recipes.arithmetic import pinball
 
@@ -24,10 +25,10 @@ _HELD_OUT_FORECASTS = 50_000
 
 
 def long_frame(
-    fitted: Fitted, windows: Windows, quantiles: Sequence[float], *, with_actual: bool
+    fitted: Fitted, windows: Windows, quantiles: Sequence[float], mean: bool, *, with_actual: bool
 ) -> pd.DataFrame:
     """Return the forecasts with one row per window, step and target."""
-    point, *bands = fitted.forecasts(windows)
+    point, *others = fitted.forecasts(windows, mean)
     window, step, target = np.indices(point.shape).reshape(3, -1)
     targets = pd.Index(fitted.schema.names("target"), tupleize_cols=False)
     frame = pd.DataFrame(
@@ -43,8 +44,8 @@ def long_frame(
     series_columns = fitted.schema.keys.series
     if series_columns:
         frame["series"] = windows.table.series_names[windows.series][window]
-    for quantile, band in zip(quantiles, bands, strict=True):
-        frame[f"q{quantile}"] = band.ravel()
+    for column, values in zip([*(f"q{each}" for each in quantiles), "mean"], others, strict=False):
+        frame[column] = values.ravel()
     # Where several columns name a series, each comes too, so that results can be joined on them.
     for position, name in enumerate(series_columns if len(series_columns) > 1 else ()):
         if name not in frame:
@@ -53,9 +54,24 @@ def long_frame(
     return frame
 
 
-def forecast_frame(fitted: Fitted, latest: Windows, quantiles: Sequence[float]) -> pd.DataFrame:
+def backtest_frame(parts: Iterable[Part], quantiles: Sequence[float], mean: bool) -> pd.DataFrame:
+    """Return the `long_frame` of all parts, ordered by series and then by origin."""
+    frames, series = [], []
+    for fitted, windows in parts:
+        frame = long_frame(fitted, windows, quantiles, mean, with_actual=True)
+        frames.append(with_given_times(fitted, frame))
+        series.append(windows.series.repeat(len(frame) // len(windows)))
+    order = np.argsort(np.concatenate(series), kind="stable")
+    return pd.concat(frames).iloc[order].reset_index(drop=True)
+
+
+def forecast_frame(
+    fitted: Fitted, latest: Windows, quantiles: Sequence[float], mean: bool = False
+) -> pd.DataFrame:
     """Return the `long_frame` of `predict`: each step once, without the skipped ones."""
-    frame = long_frame(fitted, _with_own_forecasts(fitted, latest), quantiles, with_actual=False)
+    frame = long_frame(
+        fitted, _with_own_forecasts(fitted, latest), quantiles, mean, with_actual=False
+    )
     rows, spec = pd.Index(latest.label_rows.ravel()), latest.spec
     is_wanted = ~rows.duplicated() & ~rows.isin(latest.table.skipped)
     frame = frame[is_wanted.repeat(spec.targets)].reset_index(drop=True)
@@ -82,30 +98,31 @@ def with_given_times(fitted: Fitted, frame: pd.DataFrame) -> pd.DataFrame:
 
 
 def trace(
-    fitted: Fitted,
-    windows: Windows,
-    quantiles: Sequence[float],
-    step: int,
-    target: Hashable,
-    series: Any,
+    parts: Sequence[Part], quantiles: Sequence[float], step: int, target: Hashable, series: Any
 ) -> pd.DataFrame:
     """Return the backtest of one step, target and series, with a column for the last value."""
-    spec = windows.spec
+    spec, traces = parts[0].windows.spec, []
     if not 1 <= step <= spec.horizon:
         raise ValueError(f"`step` must be from 1 to {spec.horizon}. Received: {step!r}")
-    windows, column = _of_series(windows, series), _target_position(fitted, target)
-    backtest = long_frame(fitted, windows, quantiles, with_actual=True)
-    # Rows are ordered by window, then by step, then by target.
-    first_row = (step - 1) * spec.targets + column
-    chosen = backtest.iloc[first_row :: spec.horizon * spec.targets]
-    return chosen.assign(last=windows.table.values[windows.origins, column])
+    position = _series_position([windows for _, windows in parts], series)
+    for fitted, windows in parts:
+        windows, column = windows[windows.series == position], _target_position(fitted, target)
+        if windows:
+            backtest = long_frame(fitted, windows, quantiles, mean=False, with_actual=True)
+            # Rows are ordered by window, then by step, then by target.
+            chosen = backtest.iloc[
+                (step - 1) * spec.targets + column :: spec.horizon * spec.targets
+            ]
+            traces.append(chosen.assign(last=windows.table.values[windows.origins, column]))
+    return pd.concat(traces)
 
 
 def past_and_ahead(
     fitted: Fitted, latest: Windows, quantiles: Sequence[float], target: Hashable, series: Any
 ) -> tuple[pd.Series, pd.DataFrame]:
     """Return the recent labels of one target and series, and the forecast that follows them."""
-    window, column = _of_series(latest, series), _target_position(fitted, target)
+    window = latest[latest.series == _series_position([latest], series)]
+    column = _target_position(fitted, target)
     table, spec, origin = window.table, window.spec, window.origins[0]
     n_rows = max(_PAST_SHOWN * max(spec.horizon, fitted.schema.naive_season), _MIN_ROWS_SHOWN)
     rows = np.flatnonzero(table.series[: origin + 1] == table.series[origin])[-n_rows:]
@@ -114,15 +131,14 @@ def past_and_ahead(
     return past, ahead.iloc[column :: spec.targets]
 
 
-def _of_series(windows: Windows, series: Any) -> Windows:
-    """Return the windows of one series, by default the first."""
-    names = windows.table.series_names[windows.series]
-    is_chosen = find_labels(names, [names[0] if series is None else as_name_or_tuple(series)]) == 0
-    if not is_chosen.any():
-        raise ValueError(
-            f"`series` must be one of {list(names.unique()[:20])}. Received: {series!r}"
-        )
-    return windows[is_chosen]
+def _series_position(parts: Sequence[Windows], series: Any) -> int:
+    """Return the position of a series that has windows, by default the first."""
+    positions = np.unique(np.concatenate([windows.series for windows in parts]))
+    names = parts[0].table.series_names[positions]
+    (found,) = [0] if series is None else find_labels([as_name_or_tuple(series)], names)
+    if found < 0:
+        raise ValueError(f"`series` must be one of {list(names[:20])}. Received: {series!r}")
+    return int(positions[found])
 
 
 def _target_position(fitted: Fitted, target: Hashable) -> int:
@@ -139,20 +155,27 @@ class _Outcomes(NamedTuple):
     naive_error: np.ndarray  # the denominator of MASE for each forecast, or NaN
 
 
-def score(
-    fitted: Fitted, windows: Windows, quantiles: Sequence[float], by_step: bool
-) -> pd.DataFrame:
+def score(parts: Sequence[Part], quantiles: Sequence[float], by_step: bool) -> pd.DataFrame:
     """Return the errors, with one row per target, method and, if `by_step`, step."""
-    windows = require_labels(windows)
-    actual, season = windows.actual(), fitted.schema.naive_season
-    naive_error = np.broadcast_to(_naive_error(windows, season)[:, None], actual.shape)
-    (point, *bands), own_baselines = fitted.with_baselines(windows)
-    methods = {WHOLE_FORECASTER: point} | _baselines(windows, season) | own_baselines
-    own_bands = np.reshape(bands, (len(bands), *point.shape))
+    parts = [Part(fitted, windows.labelled()) for fitted, windows in parts]
+    parts = [part for part in parts if part.windows] or parts
+    fitted, first = parts[0].fitted, require_labels(parts[0].windows)
+    season, each_part = fitted.schema.naive_season, []
+    for copy, windows in parts:
+        values, own_baselines = copy.with_baselines(windows)
+        each_part.append({WHOLE_FORECASTER: values} | _baselines(windows, season) | own_baselines)
+    methods = {name: np.concatenate([x[name] for x in each_part], -3) for name in each_part[0]}
+    methods[WHOLE_FORECASTER], own_bands = (
+        methods[WHOLE_FORECASTER][0],
+        methods[WHOLE_FORECASTER][1:],
+    )
+    actual = np.concatenate([windows.actual() for _, windows in parts])
+    everything = first.at_rows(np.concatenate([windows.origins for _, windows in parts]))
+    naive_error = np.broadcast_to(_naive_error(everything, season)[:, None], actual.shape)
 
     rows = []
     for target, name in enumerate(fitted.schema.names("target")):
-        for step in range(windows.spec.horizon) if by_step else [None]:
+        for step in range(first.spec.horizon) if by_step else [None]:
             steps = slice(None) if step is None else slice(step, step + 1)
             seen = ~np.isnan(actual[:, steps, target])
             for method, forecast in methods.items():
@@ -169,7 +192,7 @@ def score_held_out(fitted: Fitted, validation: Windows, quantiles: Sequence[floa
     """Score a sample of the validation windows over all steps, at a bounded cost."""
     spec = validation.spec
     limit = max(1, min(2048, _HELD_OUT_FORECASTS // (spec.horizon * spec.targets)))
-    return score(fitted, validation.subsample(limit), quantiles, by_step=False)
+    return score([Part(fitted, validation.subsample(limit))], quantiles, by_step=False)
 
 
 def score_all_targets(

@@ -1,14 +1,15 @@
 """A forecaster's mean attention, and the permutation importance of its inputs."""
 
 from collections.abc import Hashable
-from dataclasses import dataclass
-from typing import Any, ClassVar, NamedTuple
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from keras_darnn.data.effects import Effects
 from keras_darnn.data.schema import Schema
-from keras_darnn.data.windows import History, Kind, Windows, WindowSpec
+from keras_darnn.data.windows import Entries, History, Kind, Replayed, Windows, WindowSpec
 from keras_darnn.explanation import Explanation
 from keras_darnn.forecasting.fitted import Fitted
 
@@ -25,22 +26,35 @@ class Shuffle(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Shuffled:
-    """The `History` of `own`, with the inputs that `shuffle` names taken from `replacement`."""
+class Shuffled(History):
+    """The `History` of `own`, with the inputs that `shuffle` names taken from `replacement`.
 
-    xp: ClassVar[Any] = np
+    What happened before each origin is not shuffled, so its replay is made once, in `replayed`.
+    """
 
     own: Windows
     replacement: Windows
     shuffle: Shuffle
+    replayed: list[np.ndarray]
 
     @property
     def spec(self) -> WindowSpec:
         return self.own.spec
 
     @property
-    def zero(self) -> np.ndarray:
-        return self.own.zero
+    def effects(self) -> Effects:
+        return self.own.effects
+
+    def scale(self, channels: slice) -> tuple[np.ndarray, np.ndarray]:
+        return self.own.scale(channels)
+
+    def as_observed(self) -> History:
+        return replace(self, own=self.own.as_observed(), replacement=self.replacement.as_observed())
+
+    def replay(self, function: Replayed, lags: np.ndarray, entries: Entries) -> np.ndarray:
+        if not self.replayed:
+            self.replayed.append(self.own.replay(function, lags, entries))
+        return self.replayed[0]
 
     def inputs(self, ahead: int | None = None) -> np.ndarray:
         return np.where(
@@ -62,8 +76,12 @@ class Shuffled:
     def _is_shuffled(self, kind: Kind) -> np.ndarray:
         if kind == "calendar":
             return np.array([field == self.shuffle.derived for field in self.spec.calendar])
-        if kind == "dates":
-            return np.array([self.shuffle.derived == "day of year"])
+        if kind == "times":
+            fields = [
+                "day of year" if each == "date" else "day of month" if isinstance(each, str) else ""
+                for each in self.effects.time_features
+            ]
+            return np.array([field == self.shuffle.derived for field in fields])
         if kind == "known":
             return self.shuffle.channels[self.spec.first_known :]
         return self.shuffle.channels[: self.spec.targets]
@@ -119,13 +137,12 @@ def _permutation_importance(
     repeats = max(1, min(_MIN_SHUFFLED, affordable) // len(windows))
     windows = windows[np.tile(np.arange(len(windows)), repeats)]
     replacements = peers[np.resize(np.random.default_rng(0).permutation(len(peers)), len(windows))]
-    error = windows.rmse(fitted.forecasts(windows)[0])
-
-    def error_with(shuffle: Shuffle) -> float:
-        forecasts = [
-            fitted.forecast_from(Shuffled(own, replacement, shuffle), own)[0][0]
-            for own, replacement in zip(windows.chunks(), replacements.chunks(), strict=True)
-        ]
-        return windows.rmse(np.concatenate(forecasts))
-
-    return [error_with(shuffle) - error for shuffle in shuffles]
+    nothing = Shuffle(np.zeros(spec.channels, bool), None)
+    forecasts: list[list[np.ndarray]] = [[] for _ in range(len(shuffles) + 1)]
+    for own, replacement in zip(windows.chunks(), replacements.chunks(), strict=True):
+        replayed: list[np.ndarray] = []
+        for chunks, shuffle in zip(forecasts, [nothing, *shuffles], strict=True):
+            history = Shuffled(own, replacement, shuffle, replayed)
+            chunks.append(fitted.forecast_from(history, own).values[0])
+    error, *errors = (windows.rmse(np.concatenate(chunks)) for chunks in forecasts)
+    return [each - error for each in errors]

@@ -2,15 +2,18 @@
 
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from keras_darnn.data.schema import Schema
+from keras_darnn.data.trained_rows import TrainedRows
 from keras_darnn.data.windows import History, Windows
 from keras_darnn.forecasting.devices import Predictor, predictor
 from keras_darnn.model import AttentionModel
 from keras_darnn.recipes import Recipe
+from keras_darnn.recipes.base import Forecasts
 
 
 @dataclass
@@ -23,32 +26,39 @@ class Fitted:
     history: dict[str, list[float]] = field(default_factory=dict)
     monitor: str = "val_mse"  # the entry of `history` that chose the best epoch
     held_out: pd.DataFrame | None = None
+    trained_rows: TrainedRows | None = None  # Files before format 5 have none.
+    fit_arguments: dict[str, Any] = field(default_factory=dict)  # those that a refit repeats
 
     def __post_init__(self) -> None:
         self._predictors: dict[str | None, Predictor] = {}
+        self.last_copy: dict[str, Fitted] = {}  # of a backtest, by the fingerprint of its fit
 
-    def forecasts(self, windows: Windows) -> np.ndarray:
-        """Return the point forecast and then each quantile, along a new first axis."""
-        return self.with_baselines(windows)[0]
+    def forecasts(self, windows: Windows, mean: bool = False) -> np.ndarray:
+        """Return the point forecast, each quantile and, if asked, the mean, on a new first axis."""
+        chunks = [self.forecast_from(chunk, chunk).with_mean(mean) for chunk in windows.chunks()]
+        return np.concatenate(chunks, axis=1)
 
     def with_baselines(self, windows: Windows) -> tuple[np.ndarray, dict[str, np.ndarray]]:
         """Return `forecasts(windows)`, and by name the forecasts of the recipe's simpler parts."""
         chunks = [self.forecast_from(chunk, chunk) for chunk in windows.chunks()]
-        values, baselines = zip(*chunks, strict=True)
+        values, _, baselines = zip(*chunks, strict=True)
         joined = {name: np.concatenate([each[name] for each in baselines]) for name in baselines[0]}
         return np.concatenate(values, axis=1), joined
 
-    def forecast_from(
-        self, history: History, windows: Windows
-    ) -> tuple[np.ndarray, dict[str, np.ndarray]]:
-        """As `with_baselines`, for one chunk of windows. `history` may be a shuffled one."""
-        values, baselines = self.recipe.forecast(history, self.run_network)
+    def forecast_from(self, history: History, windows: Windows) -> Forecasts:
+        """Forecast one chunk of windows. `history` is theirs, or a shuffled one."""
+        values, mean, baselines = self.recipe.forecast(history, self.run_network)
         if not np.isfinite(values).all():
             raise FloatingPointError(
                 "The model's forecast is not finite. Look for extreme values in the frame."
             )
-        converted = self._postprocess(history, windows, np.stack([*values, *baselines.values()]))
-        return converted[: len(values)], dict(zip(baselines, converted[len(values) :], strict=True))
+        past = windows.to_original_scale(windows.past_targets())
+
+        def finished(standardized: np.ndarray) -> np.ndarray:
+            return np.asarray(self.schema.bounded(windows.to_original_scale(standardized), past))
+
+        baselines = {name: finished(each) for name, each in baselines.items()}
+        return Forecasts([*map(finished, values)], finished(mean), baselines)
 
     def run_network(self, inputs: list[np.ndarray], layer: str | None = None) -> np.ndarray:
         """Run `model` on NumPy arrays. This is the `Network` that a recipe is given."""
@@ -66,11 +76,3 @@ class Fitted:
     @cached_property
     def _attention_predictor(self) -> Predictor:
         return predictor(self.model.inputs, self.model.darnn.output[1:])
-
-    def _postprocess(
-        self, history: History, windows: Windows, standardized: np.ndarray
-    ) -> np.ndarray:
-        """Unscale forecasts, multiply them by the effects' factors, and clip them to the bounds."""
-        past = windows.to_original_scale(windows.past_targets())
-        factors = self.schema.factors(history, windows.to_original_scale)
-        return self.schema.bounded(windows.to_original_scale(standardized) * factors, past)

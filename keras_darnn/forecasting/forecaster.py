@@ -2,6 +2,7 @@
 
 import inspect
 import os
+import warnings
 from collections.abc import Hashable, Sequence
 from typing import TYPE_CHECKING, Any, Self
 
@@ -12,7 +13,7 @@ import pandas as pd
 from keras_darnn import compat, plots
 from keras_darnn._columns import as_name_or_tuple, as_tuple
 from keras_darnn._progress import Progress
-from keras_darnn._validation import check_choice, check_rate, check_size
+from keras_darnn._validation import DataWarning, check_choice, check_rate, check_size
 from keras_darnn.data.frames import Frame
 from keras_darnn.data.future import first_of_each_series, latest_windows
 from keras_darnn.data.notes import Notes
@@ -21,12 +22,14 @@ from keras_darnn.data.splits import starting_at
 from keras_darnn.data.windows import Windows
 from keras_darnn.explanation import Explanation
 from keras_darnn.forecasting import evaluation, saving
+from keras_darnn.forecasting.backtesting import Part, parts_of_backtest
 from keras_darnn.forecasting.callbacks import backed_up_fingerprint
 from keras_darnn.forecasting.explanation import explain
 from keras_darnn.forecasting.export import export, export_inputs
 from keras_darnn.forecasting.fitted import Fitted
 from keras_darnn.forecasting.saving import cell_configs, policy_by_name, reporting_damage
 from keras_darnn.forecasting.settings import (
+    Fingerprint,
     Settings,
     check_bounds,
     check_calendar,
@@ -68,8 +71,9 @@ class Forecaster:
             as the seasons and the horizon need.
         calendar: Whether to add calendar features, such as the time of day and the weekday.
         holidays: A country or region whose holidays to read, such as `"DE"` or `"DE-BY"`.
-        bounds: The lowest and highest forecast, with `None` for an open end. By default, counts
-            and targets that are often zero get `(0, None)`; `(None, None)` turns that off.
+        bounds: The lowest and highest forecast, with `None` for an open end. By default, they
+            are inferred: amounts stay positive, percentages capped, and running totals do not
+            fall. `(None, None)` turns that off.
         units: The size of the encoder and the decoder, or a pair `(encoder, decoder)`.
         recipe: `"default"`, or `"paper"` for the bare model on standardized values. That reads
             its window alone, with no seasons or calendar.
@@ -239,49 +243,58 @@ class Forecaster:
         future: Frame | None = None,
         *,
         from_last_row: bool = False,
+        mean: bool = False,
     ) -> pd.DataFrame:
         """Forecast the steps after the last observed target of each series.
 
         The `known` columns at those steps come from `future`, or from last rows of `frame` whose
         target is empty. The times of `future` are the ones forecast, so it may skip a holiday.
         Returns a long frame of `time`, `step`, `target` and `forecast`, then `series` and the
-        quantiles where they apply.
+        quantiles where they apply. `forecast` is the median, and `mean=True` adds a column `mean`.
 
         With `from_last_row`, empty targets at the end count as missing values instead, and the
         forecast is for the steps after each series' last row.
         """
         latest = self._latest(frame, future, from_last_row)
-        forecasts = evaluation.forecast_frame(self._fitted, latest, self.quantiles)
+        forecasts = evaluation.forecast_frame(self._fitted, latest, self.quantiles, mean)
         return evaluation.with_given_times(self._fitted, forecasts)
 
-    def backtest(self, frame: Frame, start: Any) -> pd.DataFrame:
+    def backtest(
+        self, frame: Frame, start: Any, *, refit: bool | int | None = None, mean: bool = False
+    ) -> pd.DataFrame:
         """Return every forecast whose steps all lie at or after `start`, with the `actual` values.
 
-        `start` is a time, or a row position within each series in time order. A negative position
-        counts from the end. A forecast needs `window` rows of history, if its series has as many.
+        Args:
+            frame: The data. A forecast needs `window` rows of history, if its series has as many.
+            start: A time, or a row position within each series in time order. A negative position
+                counts from the end.
+            refit: By default, if `fit` saw any row that is forecast, a copy is fitted on the rows
+                before `start`, and forecasts in this forecaster's place. `True` always fits one, a
+                number fits one every that many origins, and `False` replays the fitted model.
+            mean: As in `predict`.
         """
-        windows = self._starting_at(self._read(frame), start)
-        forecasts = evaluation.long_frame(self._fitted, windows, self.quantiles, with_actual=True)
-        return evaluation.with_given_times(self._fitted, forecasts)
+        return evaluation.backtest_frame(self._parts(frame, start, refit), self.quantiles, mean)
 
-    def evaluate(self, frame: Frame, start: Any, *, by_step: bool = True) -> pd.DataFrame:
-        """Score `backtest(frame, start)` beside the baselines, by `target`, `step` and `method`.
+    def evaluate(
+        self, frame: Frame, start: Any, *, by_step: bool = True, refit: bool | int | None = None
+    ) -> pd.DataFrame:
+        """Score `backtest(frame, start, refit=refit)` by `target`, `step` and `method`.
 
         The columns are `rmse`, `mae`, `mape` (in percent, over labels other than zero), `count` and
         `mase`. Quantiles add their mean `pinball` loss and, if there are two or more, the
         `coverage` of the outermost. With `by_step=False`, each row sums up all steps.
         """
-        windows = self._starting_at(self._read(frame), start)
-        return evaluation.score(self._fitted, windows, self.quantiles, by_step)
+        return evaluation.score(self._parts(frame, start, refit), self.quantiles, by_step)
 
     def explain(self, frame: Frame, start: Any = 0) -> Explanation:
-        """Explain the forecasts of `backtest(frame, start)`."""
+        """Explain the forecasts of `backtest(frame, start, refit=False)`."""
         if not (self.history and self._fitted.recipe.uses_network):
             self._notes.add("has an untrained network, whose attention means nothing")
-        windows = self._read(frame)
-        return explain(
-            self._fitted, evaluation.require_labels(self._starting_at(windows, start)), windows
-        )
+        schema = self._fitted.schema
+        windows = schema.read(schema.sort(frame, self._notes), self._notes)
+        self._notes.warn()
+        chosen = evaluation.require_labels(starting_at(windows, start, schema.dayfirst))
+        return explain(self._fitted, chosen, windows)
 
     def plot_forecast(
         self,
@@ -291,15 +304,14 @@ class Forecaster:
         step: int = 1,
         target: Hashable = None,
         series: Any = None,
+        refit: bool | int | None = None,
     ) -> "Figure":
         """Draw one step of the backtest with its band, the actuals and the last-value baseline.
 
         `target` and `series` default to the first of each.
         """
-        windows = self._starting_at(self._read(frame), start)
-        return plots.plot_forecast(
-            evaluation.trace(self._fitted, windows, self.quantiles, step, target, series)
-        )
+        parts = self._parts(frame, start, refit)
+        return plots.plot_forecast(evaluation.trace(parts, self.quantiles, step, target, series))
 
     def plot_prediction(
         self,
@@ -347,36 +359,30 @@ class Forecaster:
         *,
         series: Any = None,
         dtype: str = "float32",
-        full_history: bool = False,
+        mean: bool = False,
     ) -> None:
-        """Export for serving, with the scaling inside.
+        """Export for serving, as one model that turns `export_inputs` into what `predict` gives.
 
-        The inputs are `past (batch, window, channels)` and, with known columns,
-        `future (batch, horizon, known channels)`: raw values in the order of `channels`. The output
-        is `(batch, horizon, targets)` in the data's units. With quantiles, a second axis holds the
-        forecast and then each quantile. The network computes in float32, whatever its dtype policy.
+        The output is `(batch, horizon, targets)` in the data's units. With quantiles or `mean`, a
+        second axis holds the forecast, each quantile and then the mean. The network computes in
+        float32, whatever its dtype policy.
 
         Args:
             path: Where to write.
             format: `"tf_saved_model"`, `"onnx"` or `"litert"` (TFLite with built-in ops only).
-            series: Whose scaling to include, if there are several series.
+            series: Builds this series' scaling in, in place of the input `scaling`.
             dtype: The type of the inputs and output. Large values with small changes need float64.
-            full_history: Adds the inputs of `export_inputs`, with which the model equals `predict`.
-                Without them it warns if the forecaster reads more than its window.
+            mean: As in `predict`.
         """
-        export(self._fitted, path, format, series, dtype, full_history)
+        export(self._fitted, path, format, series, dtype, mean)
 
     def export_inputs(
         self, frame: Frame, future: Frame | None = None, *, dtype: str = "float32"
     ) -> dict[str, np.ndarray]:
-        """By name, the inputs with which a `full_history` export gives `predict(frame, future)`.
+        """By name, the inputs with which an export gives `predict(frame, future)`.
 
-        Each has one row per series. Beside `past` and `future`, they are the targets and known
-        channels in `history (batch, lookback, channels)`, with NaN where there is no value, and
-        where there is a calendar, its phases in `calendar (batch, window + horizon, fields)`. If
-        some dates are special, `dates (batch, horizon, 1)` holds 100 × month + day of each step.
-
-        Outliers, level shifts and leading zeros are dealt with here, and not in the exported model.
+        Each has one row per series, in the order of `predict`. Outliers are found here, and not in
+        the exported model.
         """
         latest = first_of_each_series(self._latest(frame, future))
         return export_inputs(self._fitted.schema, latest, dtype)
@@ -410,14 +416,22 @@ class Forecaster:
         self._notes.warn()
         return windows
 
-    def _starting_at(self, windows: Windows, start: Any) -> Windows:
-        return starting_at(windows, start, self._fitted.schema.keys.axis.options.dayfirst)
+    def _parts(self, frame: Frame, start: Any, refit: bool | int | None) -> list[Part]:
+        return [*parts_of_backtest(self._fitted, frame, start, refit, self._fit_copy, self._notes)]
 
-    def _read(self, frame: Frame) -> Windows:
-        schema = self._fitted.schema
-        windows = schema.read(schema.sort(frame, self._notes), self._notes)
-        self._notes.warn()
-        return windows
+    def _fit_copy(self, earlier: pd.DataFrame) -> Fitted:
+        """Fit as this forecaster was. The last copy is kept, so that scores and plots agree."""
+        fitted, copies = self._fitted, self._fitted.last_copy
+        digest = Fingerprint(settings_of(self), earlier, None).digest(self.quantiles)
+        if digest not in copies:
+            self._notes.add("fitted a copy on earlier rows, so as not to forecast rows that it saw")
+            self._notes.warn()
+            with warnings.catch_warnings(action="ignore", category=DataWarning):
+                copy = Forecaster(**self.get_config()).fit(
+                    earlier, verbose=0, **fitted.fit_arguments
+                )
+            fitted.last_copy = copies = {digest: copy._fitted}
+        return copies[digest]
 
 
 _ARGUMENTS = tuple(inspect.signature(Forecaster).parameters)

@@ -20,10 +20,8 @@ from pathlib import Path
 from types import UnionType
 from typing import (
     Any,
-    ClassVar,
     Literal,
     NamedTuple,
-    Self,
     Union,
     get_args,
     get_origin,
@@ -37,13 +35,14 @@ import pandas as pd
 from keras_darnn import compat
 from keras_darnn._files import check_zip_members, replacing
 from keras_darnn._workarounds import readable_by_this_keras
-from keras_darnn.data.effects import Effects
+from keras_darnn.data.effects import Effect, Effects
 from keras_darnn.data.frames import Column
 from keras_darnn.data.scaling import Scaling
 from keras_darnn.data.schema import Request, Schema
 from keras_darnn.data.splits import Windowing
 from keras_darnn.data.time_axis import Keys, TimeAxis
-from keras_darnn.data.windows import Kind, WindowSpec
+from keras_darnn.data.trained_rows import TrainedRows
+from keras_darnn.data.windows import Entries, History, Kind, Replayed, WindowSpec
 from keras_darnn.forecasting import devices
 from keras_darnn.forecasting.fitted import Fitted
 from keras_darnn.recipes import RECIPES, Recipe
@@ -113,6 +112,8 @@ def save(path: str | os.PathLike[str], saved: Saved) -> None:
         "history": fitted.history,
         "monitor": fitted.monitor,
         "held_out": None if fitted.held_out is None else fitted.held_out.to_dict("list"),
+        "trained_rows": fitted.trained_rows and asdict(fitted.trained_rows),
+        "fit_arguments": fitted.fit_arguments,
     }
     text = json.dumps(state, default=_to_json)
     with replacing(check_path(path)) as temporary:
@@ -165,6 +166,8 @@ def _read(path: Path) -> Saved:
         recipe = recipe_class.from_config(schema.spec, state["recipe"])
         held_out = state["held_out"] and pd.DataFrame(_tuples(state["held_out"]))
         fitted = Fitted(schema, recipe, model, state["history"], state["monitor"], held_out)
+        fitted.trained_rows = state["trained_rows"] and TrainedRows(**state["trained_rows"])
+        fitted.fit_arguments = state["fit_arguments"]
         return Saved(arguments, {**state["metadata"]}, fitted)
 
 
@@ -201,12 +204,12 @@ def _schema(saved: dict[str, Any], windowing: Windowing) -> Schema:
         Scaling(**scaling),
         recurring_holidays=RecurringHolidays(**state["recurring_holidays"]),
         **{name: state[name] for name in ("bounds", "lookback", "seasons", "calendar")},
+        is_total=state["is_total"],
     )
     if not windowing.adjusts:
         return schema
-    spec = schema.spec
-    effects = Effects.from_config(saved["effects"], spec.known, spec.targets)
-    return replace(schema, effects=effects)
+    effects = [Effect(**effect) for effect in state["effects"]["effects"]]
+    return replace(schema, effects=Effects(**state["effects"] | {"effects": effects}))
 
 
 def _state_in(members: dict[str, Any], path: Path) -> dict[str, Any]:
@@ -364,6 +367,8 @@ def check_consistent(fitted: Fitted, n_quantiles: int) -> None:
     """Raise an error, of any kind, if a loaded value has the wrong type or shape."""
     _check_type("history", fitted.history, dict[str, list[float]])
     _check_type("monitor", fitted.monitor, str)
+    _check_type("trained_rows", fitted.trained_rows, TrainedRows | None)
+    _check_type("fit_arguments", fitted.fit_arguments, dict[str, float | None])
     _check_fields(fitted.schema)
     _check_fields(fitted.recipe)
     spec, scaling = fitted.schema.spec, fitted.schema.scaling
@@ -380,17 +385,17 @@ def check_consistent(fitted: Fitted, n_quantiles: int) -> None:
 def _try_recipe(fitted: Fitted, n_quantiles: int) -> None:
     """Forecast one window of zeros, which uses all the recipe's arrays but not the network."""
     spec, model = fitted.schema.spec, fitted.model
-    history = _ZeroHistory(spec)
+    history = _ZeroHistory(fitted.schema)
 
     def network(inputs: list[Any], layer: str | None = None) -> np.ndarray:
         return np.zeros((1, spec.horizon, *model.output_shape[2:]))
 
     with np.errstate(all="ignore"):
         inputs = fitted.recipe.encode(history)
-        forecasts = fitted.recipe.forecast(history, network).values
+        forecasts = fitted.recipe.forecast(history, network).with_mean(True)
     for given, expected in zip(inputs, model.inputs, strict=True):
         _check_shape(expected.name, given, (1, *expected.shape[1:]))
-    _check_shape("forecasts", forecasts, (1 + n_quantiles, 1, spec.horizon, spec.targets))
+    _check_shape("forecasts", forecasts, (2 + n_quantiles, 1, spec.horizon, spec.targets))
 
 
 def _check_fields(instance: Any) -> None:
@@ -417,7 +422,8 @@ def _has_type(value: Any, kind: Any) -> bool:
         return isinstance(value, list | tuple) and all(_has_type(x, parts[0]) for x in value)
     if origin is tuple or issubclass(kind, tuple):  # A named tuple is loaded as a plain one.
         parts = parts or tuple(get_type_hints(kind).values())
-        return len(value) == len(parts) and all(map(_has_type, value, parts))
+        is_as_long = isinstance(value, list | tuple) and len(value) == len(parts)
+        return is_as_long and all(map(_has_type, value, parts))
     if dataclasses.is_dataclass(value):
         _check_fields(value)
     if isinstance(value, np.ndarray) and value.dtype.kind not in "biuf":
@@ -431,16 +437,22 @@ def _check_shape(name: str, value: Any, expected: tuple[int, ...]) -> None:
 
 
 @dataclasses.dataclass(frozen=True)
-class _ZeroHistory:
+class _ZeroHistory(History):
     """The `History` of one window in which every value is zero."""
 
-    xp: ClassVar[Any] = np
-
-    spec: WindowSpec
+    schema: Schema
 
     @property
-    def zero(self) -> np.ndarray:
-        return np.zeros((1, 1, self.spec.targets))
+    def spec(self) -> WindowSpec:
+        return self.schema.spec
+
+    @property
+    def effects(self) -> Effects:
+        return self.schema.effects or Effects()
+
+    def scale(self, channels: slice) -> tuple[np.ndarray, np.ndarray]:
+        zeros = self.inputs()[:, :1, channels]
+        return zeros, zeros + 1
 
     def inputs(self, ahead: int | None = None) -> np.ndarray:
         rows = self.spec.span if ahead is None else self.spec.window + ahead
@@ -448,11 +460,12 @@ class _ZeroHistory:
 
     def at(self, kind: Kind, offsets: np.ndarray) -> np.ndarray:
         widths = {"known": self.spec.known, "calendar": len(self.spec.calendar)}
+        widths["times"] = len(self.effects.time_features)
         return np.zeros((*offsets.shape, widths.get(kind, self.spec.targets)))
 
     def total(self, kind: Kind, ends: np.ndarray, spans: np.ndarray | int) -> tuple[Any, Any]:
         sums = self.at(kind, ends - spans)
         return sums, sums + 1
 
-    def for_season(self, season: int) -> Self:
-        return self
+    def replay(self, function: Replayed, lags: np.ndarray, entries: Entries) -> np.ndarray:
+        return np.asarray(function(self)[:, entries[1]])

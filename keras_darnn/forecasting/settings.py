@@ -16,8 +16,8 @@ import pandas as pd
 from keras_darnn import compat
 from keras_darnn._columns import as_tuple, hash_cells
 from keras_darnn._validation import check_size
+from keras_darnn.data.bounds import limits
 from keras_darnn.data.frames import Frame, as_frame, without_arrow
-from keras_darnn.data.scaling import limits
 from keras_darnn.data.schema import Request
 from keras_darnn.recipes import TrainableRecipe
 

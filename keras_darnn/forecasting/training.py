@@ -16,6 +16,7 @@ from keras_darnn.data.frames import Frame
 from keras_darnn.data.notes import Notes
 from keras_darnn.data.schema import Schema
 from keras_darnn.data.splits import with_all_labels
+from keras_darnn.data.trained_rows import TrainedRows
 from keras_darnn.data.windows import Windows
 from keras_darnn.forecasting import devices
 from keras_darnn.forecasting.callbacks import (
@@ -66,6 +67,7 @@ class TrainingRun:
         self.notes, self.progress = notes, progress or Progress()
         self._fingerprint = Fingerprint(settings, frame, validation_size)
         self.settings = settings = self._agreed_with_workers(settings)
+        fit_arguments = {"validation": validation_size}
         if validation_size is None:
             validation_size = settings.recipe.default_validation
         self.learns_all_rows = validation_size is None
@@ -87,6 +89,9 @@ class TrainingRun:
         self.compile()
         self._seconds_to_build = self.progress.elapsed - started
         self._fitted = Fitted(schema, self.recipe, self.model, monitor=self.recipe.monitor)
+        has_times = schema.keys.axis.kind != "rows"
+        self._fitted.trained_rows = TrainedRows.of(self.training.table, has_times)
+        self._fitted.fit_arguments = fit_arguments
         self.epoch_log = EpochLog(self.recipe.monitor)
         self._batch_size = self._batch_size_for_replicas(None)
         self._backup: Backup | None = None
@@ -117,6 +122,7 @@ class TrainingRun:
         """Continue from another run's `logs`. The model must already hold its best weights."""
         self.epoch_log = EpochLog(self.recipe.monitor, logs, self.model.get_weights())
         self._batch_size = self._batch_size_for_replicas(batch_size)
+        self._fitted.fit_arguments |= {"epochs": len(logs) or None, "batch_size": batch_size}
         for variable, value in zip(_seed_variables(self.model), random_state, strict=True):
             variable.assign(value)
 
@@ -135,6 +141,13 @@ class TrainingRun:
 
         With `may_skip`, a network that is unlikely to help is left untrained.
         """
+        time_limit = self.progress.time_limit
+        self._fitted.fit_arguments |= {
+            "epochs": epochs,
+            "batch_size": batch_size,
+            "patience": patience,
+            "time_limit": time_limit if math.isfinite(time_limit) else None,
+        }
         epochs = (
             self.recipe.training_defaults().epochs
             if epochs is None
@@ -258,6 +271,7 @@ class TrainingRun:
         self._fit(
             self._batches(everything, for_training=True),
             reserve=0.05 * self.progress.remaining,
+            after=[RaiseOnDivergence()],
             epochs=math.ceil(_FINAL_EPOCHS_FRACTION * self.epoch_log.until_best),
             verbose=self.progress.verbose,
         )

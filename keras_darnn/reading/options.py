@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from keras_darnn._columns import MISSING_CODES, ROUND_MISSING_CODES
 from keras_darnn._validation import check_option, shorten, warn
 from keras_darnn.times.columns import holds_numbers
 from keras_darnn.times.text import TimeOptions
@@ -50,11 +51,7 @@ _DECLARATIONS = [
         rf"{_SAYS_MISSING}\D*?\b(?:as|by|with|code|marker|flag)\b[\s:=]*(?P<marker>{_NUMBER})",
     )
 ]
-# Numbers that programs use for nothing but a missing value, as "%.10g" writes them.
-_NINES = re.compile(r"-9{2,}(\.9+)?|-9\.99+|9{3,}(\.9+)?|99\.9+")
-_LIMITS_OF_TYPES = re.compile(r"-?(3276[78]|65535|214748364[78]|.*e\+[23]\d)")
-# These may be true values, unless they repeat.
-_ROUND_AND_NEGATIVE = re.compile(r"-(\d00+|7{3,}(\.7+)?|8{3,}(\.8+)?)")
+_HUGE = 1e20  # NetCDF and others mark a missing value by a number as large as this.
 
 
 def declared_markers(notes: Iterable[str]) -> list[str]:
@@ -122,13 +119,12 @@ def _suspects(column: pd.Series) -> list[float]:
 
 
 def _may_be_marker(number: float, values: np.ndarray) -> bool:
-    is_round = _ROUND_AND_NEGATIVE.fullmatch(f"{number:.10g}")
-    return _is_sentinel(number) or bool(is_round and np.count_nonzero(values == number) > 1)
+    is_round = number in ROUND_MISSING_CODES and np.count_nonzero(values == number) > 1
+    return _is_sentinel(number) or bool(is_round)
 
 
 def _is_sentinel(number: float) -> bool:
-    text = f"{number:.10g}"
-    return bool(_NINES.fullmatch(text) or _LIMITS_OF_TYPES.fullmatch(text))
+    return float(f"{number:.10g}") in MISSING_CODES or _HUGE <= abs(number) < np.inf
 
 
 @dataclass(frozen=True)

@@ -25,7 +25,11 @@ class Network(Protocol):
 
 class Forecasts(NamedTuple):
     values: list[Any]  # the point forecast, and then each quantile
+    mean: Any
     baselines: dict[str, Any]  # by name, the forecasts of simpler parts of the recipe
+
+    def with_mean(self, is_wanted: bool) -> list[Any]:
+        return [*self.values, self.mean] if is_wanted else self.values
 
 
 class Recipe(Protocol):

@@ -37,6 +37,7 @@ from keras_darnn.recipes.batches import Batches, DrawnBatches, Draws, TrainingDe
 from keras_darnn.recipes.estimation import (
     BaselineOptions,
     Sample,
+    at_steps,
     boosted_residuals,
     effective_size,
     knots,
@@ -55,12 +56,15 @@ from keras_darnn.recipes.uncertainty import (
     DECILES,
     MEDIAN,
     Calibration,
+    chance_of_zero,
     find_intermittent,
+    mean_with_zeros,
     with_zeros,
 )
+from keras_darnn.recipes.weighing import weighed
 
 # Samples of these sizes give steady estimates, at a cost that does not grow with the frame.
-_VALIDATION_BATCHES, _CALIBRATION_SIZE = 14, 2000
+_VALIDATION_BATCHES, _CALIBRATION_SIZE, _SKEW_SIZE = 14, 2000, 600
 # With fewer training forecasts, compiling with XLA takes longer than it saves.
 _FORECASTS_WORTH_COMPILING = 2000
 # Errors are clipped to this many error scales. A constant target has a scale near zero.
@@ -141,14 +145,26 @@ class DefaultRecipe:
         if quantiles:
             scale = self.baseline.interval_scale(history, steps, estimate)
             quantiles = [point + scale * (each - median) for each in quantiles]
-        without_network, *values = with_zeros(
-            [estimate.forecast, point, *quantiles],
-            [0.5, 0.5, *self.calibration.quantiles],
+        skews = at_steps(self.calibration.skews, steps, self.spec.horizon)
+        of_zero = chance_of_zero(history, steps, self.is_intermittent)
+        mean = mean_with_zeros(point + estimate.scale * skews, estimate.bases, of_zero, xp)
+
+        probabilities = [0.5, 0.5, *self.calibration.quantiles]
+        values = [
+            with_zeros(value, probability, of_zero, history)
+            for value, probability in zip(
+                [estimate.forecast, point, *quantiles], probabilities, strict=True
+            )
+        ]
+        mean, without_network, *values = weighed(
             history,
-            steps,
-            self.is_intermittent,
+            self._without_network,
+            values[0],
+            estimate.scale,
+            [mean, *values],
+            [0.5, *probabilities],
         )
-        return Forecasts(values, {"linear": without_network})  # its name in `evaluate`
+        return Forecasts(values, mean, {"linear": without_network})  # its name in `evaluate`
 
     def untrained_losses(self, training: Windows, validation: Windows) -> dict[str, float] | None:
         """On little data, test by boosting whether the inputs predict the baseline's errors."""
@@ -228,6 +244,15 @@ class DefaultRecipe:
             )
             if network is None:
                 calibration = calibration.without_network()
+
+        def read_skew(windows: Windows, steps: np.ndarray) -> tuple[np.ndarray, ...]:
+            estimate, deciles = self._deciles(windows, steps, network)
+            median = calibration.apply(deciles, steps, self.spec.horizon, np)[0]
+            return _errors(windows, steps, estimate) - median, estimate.scale
+
+        if training:  # The held-out rows are too few for a long tail.
+            sample = Sample.draw(training, _SKEW_SIZE)
+            calibration = calibration.with_skews(sample, *sample.gather(read_skew))
         return replace(self, calibration=calibration)
 
     def refitted(self, everything: Windows, progress: Progress) -> Self:
@@ -248,6 +273,11 @@ class DefaultRecipe:
             Calibration(**{name: np.array(x) for name, x in config["calibration"].items()}),
             np.array(config.get("is_intermittent", [False] * spec.targets)),
         )
+
+    def _without_network(self, history: History, steps: np.ndarray) -> tuple[Any, Any]:
+        estimate = self.baseline.estimate(history, steps)
+        of_zero = chance_of_zero(history, steps, self.is_intermittent)
+        return with_zeros(estimate.forecast, 0.5, of_zero, history), estimate.scale
 
     def _read(self, history: History, steps: np.ndarray) -> tuple[Estimate, Inputs]:
         estimate = self.baseline.estimate(history, steps)

@@ -168,7 +168,8 @@ class PaperRecipe:
         return model
 
     def forecast(self, history: History, network: Network) -> Forecasts:
-        return Forecasts(with_quantiles(self.intervals, history, network(self.encode(history))), {})
+        mean = network(self.encode(history))
+        return Forecasts(with_quantiles(self.intervals, history, mean), mean, {})
 
     def untrained_losses(self, training: Windows, validation: Windows) -> None:
         return None

@@ -13,7 +13,7 @@ import numpy as np
 
 from keras_darnn.data.windows import History, Windows, WindowSpec
 from keras_darnn.layers.forecasting_layers import logistic_quantiles
-from keras_darnn.recipes.arithmetic import ones_where_present, or_zero, pinball
+from keras_darnn.recipes.arithmetic import ones_where_present, or_else, or_zero, pinball
 from keras_darnn.recipes.base_forecasts import BaseForecasts, spans_of
 from keras_darnn.recipes.estimation import (
     BaselineOptions,
@@ -53,6 +53,7 @@ _WIDENING, _WIDENING_SIZE = 0.32, 40
 # raises its error on a sample by more than the factor `_ZERO_MARGIN`.
 _ZERO_LABELS, _ZERO_MARGIN, _ZERO_SAMPLE_SIZE = 0.02, 1.01, 500
 _ZERO_RAMP = 0.05  # the range of probability over which a quantile falls to zero
+_OFTEN_ZERO = 0.2  # From this probability of a zero on, the mean is that of smoothing.
 
 
 def scale_features(history: History, bases: BaseForecasts, typical_change: np.ndarray) -> Any:
@@ -158,13 +159,14 @@ class Calibration:
     median_weights: np.ndarray  # (knots, targets): the shrinkage weight of the network's median
     shape_weight: np.ndarray  # a scalar: the shrinkage weight of the shape of its deciles
     factors: np.ndarray  # (knots, targets, quantiles): multipliers of the distance from the median
+    skews: np.ndarray  # (knots, targets): the mean minus the median
 
     @classmethod
     def untested(cls, quantiles: Sequence[float], horizon: int, targets: int) -> Self:
         """Return the calibration without held-out rows: no correction, and wide quantiles."""
         shape = (len(knots(horizon)), targets)
         factors = np.full((*shape, len(quantiles)), _UNTESTED_FACTOR)
-        return cls(np.array(quantiles), np.zeros(shape), np.array(0.0), factors)
+        return cls(np.array(quantiles), np.zeros(shape), np.array(0.0), factors, np.zeros(shape))
 
     @classmethod
     def fit(
@@ -200,7 +202,19 @@ class Calibration:
             n = group.effective_size * (knot_steps[group.knot] / knot_steps[group.knot :]) ** 2
             widening = 1 + _WIDENING / (1 + n / _WIDENING_SIZE)
             factors[group.knot :, group.target] = np.outer(widening, best)
-        return cls(np.array(quantiles), median_weights, np.array(shape_weight), factors)
+        return cls(
+            np.array(quantiles), median_weights, np.array(shape_weight), factors, 0 * median_weights
+        )
+
+    def with_skews(self, sample: Sample, errors: np.ndarray, scales: np.ndarray) -> Self:
+        """Estimate the skews from the forecast's `errors`, which are in units of their `scales`."""
+        skews = self.skews.copy()
+        for group in sample.groups():
+            if group.effective_size:
+                own = group.of(errors)
+                skew = np.average(own, weights=group.of(scales) + _MIN_ERROR) - np.median(own)
+                skews[group.knot :, group.target] = skew
+        return replace(self, skews=skews)
 
     @property
     def uses_network(self) -> bool:
@@ -262,27 +276,32 @@ def find_intermittent(
 
     def read(windows: Windows, steps: np.ndarray) -> tuple[np.ndarray, ...]:
         plain = forecast(windows, steps)
-        return plain, *with_zeros([plain], [0.5], windows, steps, has_zeros)
+        return plain, with_zeros(plain, 0.5, chance_of_zero(windows, steps, has_zeros), windows)
 
     sample = Sample.draw(training, _ZERO_SAMPLE_SIZE)
     plain, zeroed = (np.nansum(np.abs(x - sample.labels), axis=(0, 1)) for x in sample.gather(read))
     return np.asarray(has_zeros & (zeroed <= _ZERO_MARGIN * plain))
 
 
-def with_zeros(
-    quantiles: list[Any],
-    probabilities: Sequence[float],
-    history: History,
-    steps: np.ndarray,
-    is_intermittent: np.ndarray,
-) -> list[Any]:
-    """Lower to zero each of the `quantiles` whose probability is below that of a zero."""
+def chance_of_zero(history: History, steps: np.ndarray, is_intermittent: np.ndarray) -> Any:
+    """Return the intermittent targets' probability of a zero, or `None` if there are none."""
     if not is_intermittent.any():
-        return quantiles
-    xp, of_zero = history.xp, probability_of_zero(history, steps) * is_intermittent.astype(float)
-    results = []
-    for quantile, probability in zip(quantiles, probabilities, strict=True):
-        weight = xp.clip((of_zero - float(probability)) / _ZERO_RAMP, 0.0, 1.0)
-        excess = quantile - history.zero
-        results.append(quantile - weight * xp.maximum(excess, xp.zeros_like(excess)))
-    return results
+        return None
+    return probability_of_zero(history, steps) * is_intermittent.astype(float)
+
+
+def with_zeros(quantile: Any, probability: float, of_zero: Any, history: History) -> Any:
+    """Lower a quantile to zero where its `probability` is below that of a zero."""
+    if of_zero is None:
+        return quantile
+    xp, excess = history.xp, quantile - history.zero
+    weight = xp.clip((of_zero - float(probability)) / _ZERO_RAMP, 0.0, 1.0)
+    return quantile - weight * xp.maximum(excess, xp.zeros_like(excess))
+
+
+def mean_with_zeros(mean: Any, bases: BaseForecasts, of_zero: Any, xp: Any) -> Any:
+    """Where zeros are common the median says little of the mean, so use simple smoothing's."""
+    if of_zero is None or bases.smoothed is None:
+        return mean
+    smoothed = or_else(bases.smoothed.forecasts[0], mean, xp)
+    return mean + (smoothed - mean) * xp.clip(of_zero / _OFTEN_ZERO, 0.0, 1.0)

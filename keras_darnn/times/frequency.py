@@ -110,6 +110,11 @@ def to_microseconds(times: pd.Index) -> np.ndarray:
     return instants(times).astype("datetime64[us]").view(np.int64)
 
 
+def as_numbers(times: pd.Index) -> np.ndarray:
+    """Return times that are numbers as floats, and others as microseconds."""
+    return np.asarray(times if times.dtype.kind in "iuf" else to_microseconds(times), "float64")
+
+
 def from_microseconds(microseconds: np.ndarray) -> pd.DatetimeIndex:
     return pd.DatetimeIndex(microseconds.astype("datetime64[us]"))
 
