@@ -40,7 +40,7 @@ class Adjustment:
         adjusted = (labels - offsets) / np.maximum(factors, MIN_FACTOR)
         is_explained = effects.is_unusual(known)
         outliers = [
-            find_outliers(table, values, spec.seasons, is_explained, to_fill)
+            find_outliers(table, values, spec, is_explained, to_fill)
             for values, to_fill in zip(adjusted.T, is_to_fill.T, strict=True)
         ]
         is_outlier = np.zeros(labels.shape, bool)

@@ -14,11 +14,11 @@ _GAP_FRACTION, _MIN_GAPS = 0.1, 5
 
 def is_missing_code(values: np.ndarray, series: np.ndarray) -> np.ndarray:
     """Flag codes such as -999, where they lie far from the earlier values of their series."""
-    is_code, is_round = np.isin(values, MISSING_CODES), np.isin(values, ROUND_MISSING_CODES)
+    is_code, is_round = (pd.Index(values).isin(x) for x in (MISSING_CODES, ROUND_MISSING_CODES))
     if not (is_code | is_round).any():
         return is_code
     others = np.where(is_code | is_round, 0, np.nan_to_num(values))
-    so_far = pd.DataFrame([np.abs(others), others < 0, others % 10 != 0], dtype=float).T
+    so_far = pd.DataFrame(np.column_stack([np.abs(others), others < 0, others % 10 != 0]))
     largest, was_negative, was_uneven = so_far.groupby(series).cummax().to_numpy().T
     is_far = (np.abs(values) > _FAR * largest) & (largest > 0) | (values < 0) & (was_negative == 0)
     return np.asarray(is_far & (is_code | is_round & (was_uneven > 0)))

@@ -15,6 +15,7 @@ import numpy as np
 import pandas as pd
 
 from keras_darnn.data.table import Grid, Table, nan_median
+from keras_darnn.data.windows import WindowSpec
 
 # A row's expected value is the median of the `_LEVEL_ROWS` before it, plus the median seasonal
 # difference at its phase in the last `_CYCLES`.
@@ -68,7 +69,7 @@ class Outliers:
 def find_outliers(
     table: Table,
     values: np.ndarray,
-    seasons: Sequence[int],
+    spec: WindowSpec,
     is_explained: np.ndarray,
     is_to_fill: np.ndarray,
 ) -> Outliers:
@@ -77,10 +78,10 @@ def find_outliers(
     Rows where `is_explained` is true neither start nor end an episode. Rows where `is_to_fill` is
     true get their expected value.
     """
-    screening = _Screening(table, np.where(is_to_fill, np.nan, values), seasons, is_explained)
+    screening = _Screening(table, np.where(is_to_fill, np.nan, values), spec.seasons, is_explained)
     grid = screening.grid
     observed = np.where(grid.scatter(is_to_fill, False), screening.expected, screening.y)
-    found = _Episodes(screening, observed).follow_all()
+    found = _Episodes(screening, observed, spec.horizon).follow_all()
     arrays = {name: x[grid.cells] for name, x in vars(found).items() if isinstance(x, np.ndarray)}
     replaced = [Episode(*np.searchsorted(grid.cells, x).tolist()) for x in sorted(found.replaced)]
     return Outliers(**arrays, replaced=replaced)
@@ -174,8 +175,10 @@ def _longest_episode(table: Table, season: int) -> int:
 class _Episodes:
     """Examines each candidate in turn, and records the outliers in `found`."""
 
-    def __init__(self, screening: _Screening, y: np.ndarray) -> None:
+    def __init__(self, screening: _Screening, y: np.ndarray, horizon: int) -> None:
         self.screening = screening
+        # An episode of this length has lasted, as far as a forecast is concerned.
+        self.long = min(SHORT + horizon, screening.longest)
         self.found = Outliers(y, y.copy(), y.copy(), np.zeros(len(y), np.int32), np.zeros(len(y)))
         self.ordinary_residuals = np.nan_to_num(np.abs(screening.seasonal_residuals))
         self.free_from = 0  # the first cell after the last episode
@@ -263,7 +266,8 @@ class _Episodes:
         """Return the probability that an episode of `n_rows` so far is a new level.
 
         It is the rule of succession over the series' earlier episodes of a similar `size`. The
-        prior is higher where ordinary residuals persist from row to row.
+        prior is higher where ordinary residuals persist from row to row. Where most episodes
+        were bursts, which go on and then end, it is 0, so that the rows are read as they are.
         """
         screening = self.screening
         signs = np.sign(np.nan_to_num(screening.residuals[start - screening.scale_rows : start]))
@@ -271,7 +275,9 @@ class _Episodes:
         prior = 1 - (1 - np.interp(persistence, [0, 0.5], _LASTING)) ** n_rows
         lengths, sizes = np.reshape(self.earlier[screening.series[start]], (-1, 2)).T
         lengths = lengths[np.abs(np.log(sizes / size)) < np.log(_SIMILAR), None]
-        return np.asarray(((lengths > SHORT).sum() + prior) / ((lengths >= n_rows).sum(axis=0) + 1))
+        n_so_far = (lengths >= n_rows).sum(axis=0) + 1
+        goes_on, lasts = (((lengths >= x).sum() + prior) / n_so_far for x in (SHORT + 1, self.long))
+        return np.where((lasts <= 0.5) & (goes_on > 0.5), 0, lasts)
 
     def _min_deviation(self, start: int) -> float:
         """Return the mean deviation below which a long episode counts as ordinary variation.

@@ -161,5 +161,5 @@ def _change_to_newest_level(history: History, forecast: Any) -> Any:
     multiplies = ones_where_positive(lowest - zero + 1e-5 * xp.abs(zero), xp)
     # In proportion to the season, unless so little was expected that the ratio means nothing.
     size = xp.abs(forecast - zero)
-    relative = size / (xp.maximum(expected - zero, size / 2) + _TINY)
+    relative = or_else(ratio(size, expected - zero, xp, size / 2), xp.ones_like(size), xp)
     return or_zero((observed - expected) * (1 + multiplies * (relative - 1)), xp)
