@@ -91,7 +91,7 @@ for alone, twin in twins:
     assert len(twin.model.trainable_weights[0].value.values) == 2
     assert not twin.model.jit_compile and not mirrored.jit_compile
     np.testing.assert_allclose(twin.history["val_mse"], alone.history["val_mse"], rtol=1e-4)
-    medians = (each.backtest(shop(150), -5)["q0.5"].to_numpy() for each in (alone, twin))
+    medians = (each.backtest(shop(150), -5, refit=False)["q0.5"].to_numpy() for each in (alone, twin))
     assert_close(*medians, 1e-3)
 """
     run_python(code=set_up + TRAINING + code, cwd=tmp_path)
@@ -111,13 +111,13 @@ import reference
 from keras_darnn import DARNNLayer
 layer = built(DARNNLayer(M, P, return_attention=True), sample())
 assert_close(layer(sample()), reference.darnn_layer(layer, *sample()))
-Forecaster.load("from-tensorflow.keras").backtest(shop(), -9).to_pickle("loaded.pkl")
+Forecaster.load("from-tensorflow.keras").backtest(shop(), -9, refit=False).to_pickle("loaded.pkl")
 """
     after = """
 assert "tensorflow" not in sys.modules
 model.save("darnn.keras")
 forecaster.save("from-other.keras")
-forecaster.backtest(shop(), -9).to_pickle("trained.pkl")
+forecaster.backtest(shop(), -9, refit=False).to_pickle("trained.pkl")
 """
     code = WITHOUT_TENSORFLOW + TRAINING + before + extra_code + after
     run_python(code=code, cwd=folder, **environment)
@@ -129,7 +129,9 @@ forecaster.backtest(shop(), -9).to_pickle("trained.pkl")
         (Forecaster.load(folder / "from-other.keras"), "trained"),
     ]:
         pd.testing.assert_frame_equal(
-            forecaster.backtest(shop(), -9), pd.read_pickle(folder / f"{name}.pkl"), atol=1e-4
+            forecaster.backtest(shop(), -9, refit=False),
+            pd.read_pickle(folder / f"{name}.pkl"),
+            atol=1e-4,
         )
 
 

@@ -8,17 +8,17 @@ from keras_darnn import Explanation
 
 def test_the_forecast_plot_shows_the_band_and_the_last_value(shop_forecaster):
     frame = shop()
-    (axes,) = shop_forecaster.plot_forecast(frame, -20, step=2).axes
+    (axes,) = shop_forecaster.plot_forecast(frame, -20, step=2, refit=False).axes
     actual, forecast, last = axes.lines
     np.testing.assert_array_equal(actual.get_ydata(), frame["sales"].iloc[-19:])
     np.testing.assert_array_equal(last.get_ydata(), frame["sales"].iloc[-21:-2])
     np.testing.assert_array_equal(
-        forecast.get_ydata(), shop_forecaster.backtest(frame, -20)["forecast"][1::2]
+        forecast.get_ydata(), shop_forecaster.backtest(frame, -20, refit=False)["forecast"][1::2]
     )
     assert last.get_label().startswith("last value")
     assert [band.get_label() for band in axes.collections] == ["q0.1 to q0.9"]
     with pytest.raises(ValueError, match="`step` must be from 1 to 2"):
-        shop_forecaster.plot_forecast(frame, -20, step=3)
+        shop_forecaster.plot_forecast(frame, -20, step=3, refit=False)
 
 
 def test_the_prediction_plot_shows_the_recent_past_and_the_band_ahead(shop_forecaster):

@@ -32,7 +32,7 @@ def windows_from(*sizes):
 
 
 def held_out_errors(forecaster):
-    backtest = forecaster.backtest(WEATHER, -150)
+    backtest = forecaster.backtest(WEATHER, -150, refit=False)
     return backtest["forecast"] - backtest["actual"]
 
 

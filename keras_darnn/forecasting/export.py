@@ -56,6 +56,11 @@ def export(
 
 def export_inputs(schema: Schema, latest: Windows, dtype: str) -> dict[str, np.ndarray]:
     """Return the inputs of an export that forecasts from these windows."""
+    if len(skipped := latest.table.skipped):
+        raise ValueError(
+            f"An export forecasts consecutive steps, but `predict` would skip "
+            f"{latest.table.times[skipped[0]]}. Pass a `future` that has every step."
+        )
     spec, shapes = latest.spec, _input_shapes(schema)
     every, known = slice(None), slice(spec.first_known, None)
     latest = latest.looking_back(spec.lookback + spec.replay_lags.max())

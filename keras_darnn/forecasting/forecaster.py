@@ -15,7 +15,7 @@ from keras_darnn._columns import as_name_or_tuple, as_tuple
 from keras_darnn._progress import Progress
 from keras_darnn._validation import DataWarning, check_choice, check_rate, check_size
 from keras_darnn.data.frames import Frame
-from keras_darnn.data.future import first_of_each_series, latest_windows
+from keras_darnn.data.future import latest_windows
 from keras_darnn.data.notes import Notes
 from keras_darnn.data.schema import Request
 from keras_darnn.data.splits import starting_at
@@ -384,8 +384,7 @@ class Forecaster:
         Each has one row per series, in the order of `predict`. Outliers are found here, and not in
         the exported model.
         """
-        latest = first_of_each_series(self._latest(frame, future))
-        return export_inputs(self._fitted.schema, latest, dtype)
+        return export_inputs(self._fitted.schema, self._latest(frame, future), dtype)
 
     def get_config(self) -> dict[str, Any]:
         """Return the constructor's arguments."""

@@ -89,10 +89,20 @@ def test_predict_reads_the_file_as_training_did(command, folder):
     assert "'price' ×1" in err
 
 
+def test_evaluate_replays_only_on_request_and_predict_gives_the_mean(command, tmp_path):
+    command(f"train data.csv --target visits --out {tmp_path}/m.keras --time-limit 0.001")
+    _, copied, note = command(f"evaluate {tmp_path}/m.keras data.csv --start -20")
+    _, replayed, silence = command(f"evaluate {tmp_path}/m.keras data.csv --start -20 --no-refit")
+    assert copied != replayed and "fitted a copy" in note and "fitted a copy" not in silence
+    assert "mean" in pd.read_csv(
+        io.StringIO(command(f"predict {tmp_path}/m.keras data.csv --mean")[1])
+    )
+
+
 def test_evaluate_and_explain(command, folder):
-    assert command("evaluate model.keras data.csv --start -20 --out scores.csv --plot f.png")[
-        :2
-    ] == (0, "")
+    assert command(
+        "evaluate model.keras data.csv --start -20 --no-refit --out scores.csv --plot f.png"
+    )[:2] == (0, "")
     scores = pd.read_csv("scores.csv").set_index("method")
     assert scores.loc["darnn", "rmse"] < scores.loc["last value", "rmse"] and set(
         scores["count"]

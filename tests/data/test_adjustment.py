@@ -1,11 +1,10 @@
-"""Outliers, level shifts, leading zeros and multiplicative effects, without any recipe."""
+"""Outliers and effects, without any recipe."""
 
 import numpy as np
 import pandas as pd
 import pytest
 
 from keras_darnn import DataWarning
-from keras_darnn.data.effects import poisson_slope
 from keras_darnn.data.notes import Notes
 from keras_darnn.data.schema import Request, Schema
 from keras_darnn.data.splits import VariableLookback
@@ -79,19 +78,10 @@ def test_an_outlier_in_the_first_cycle_is_replaced_once_the_second_shows_it():
 
 
 @pytest.mark.parametrize(("freq", "rows"), [("D", 5), ("D", 70), ("h", 30), ("MS", 4), ("QS", 4)])
-@pytest.mark.parametrize("factor", [0.5, 2])
-def test_earlier_rows_move_to_a_new_level(freq, rows, factor):
-    usual, frame = usual_and_noisy(freq)
-    frame.iloc[-rows:] *= factor
-    expected = factor * usual[-rows - 12 :]
-    np.testing.assert_allclose(read_at_the_end(frame, rows + 12), expected, rtol=0.1)
-
-
-def test_a_shift_of_a_series_with_negative_values_adds():
-    usual, frame = usual_and_noisy()
-    frame -= 200
-    frame.iloc[-8:] += 300
-    np.testing.assert_allclose(read_at_the_end(frame, 30), usual[-30:] + 100, atol=15)
+def test_a_new_level_and_the_rows_before_it_are_read_as_they_are(freq, rows):
+    _, frame = usual_and_noisy(freq)
+    frame.iloc[-rows:] *= 2
+    np.testing.assert_allclose(read_at_the_end(frame, rows + 12), frame["y"][-rows - 12 :])
 
 
 def troubled(seed):
@@ -136,47 +126,67 @@ def test_the_warning_names_the_rows_and_scores_keep_the_actual_values():
     assert before.actual()[0, 0, 0] == frame.loc["2015-06-03", "y"]
 
 
-def test_leading_zeros_are_no_history():
-    _, frame = usual_and_noisy()
-    frame.iloc[:-10] = 0
-    values = read_at_the_end(frame, 15)
-    assert np.isnan(values[:5]).all()
-    np.testing.assert_allclose(values[5:], frame["y"][-10:])
+def effects_on(frame):
+    """The factors and the offsets that were found for each row of the first target."""
+    schema = fit(frame)
+    table = windows_of(schema, frame).table
+    known, times = table.values[:, schema.spec.first_known :], schema.effects.time_values(table)
+    return [x[:, 0] for x in schema.effects.at(known, times, np.ones_like(table.labels))]
 
 
-def test_poisson_regression_recovers_its_slope_despite_an_outlier():
-    random = np.random.default_rng(0)
-    x, expected = random.uniform(-1, 1, 2000), random.uniform(20, 50, 2000)
-    y = random.poisson(1.3 * expected * np.exp(0.7 * x)).astype(float)
-    y[0] = 1e6
-    assert poisson_slope(x, y, expected) == pytest.approx(0.7, abs=0.03)
-
-
-def test_only_the_columns_that_multiply_get_factors():
+def test_columns_that_multiply_get_their_factors_and_noise_gets_none():
     random, (_, frame) = np.random.default_rng(1), usual_and_noisy(rows=600)
-    offer, adds, closed = random.random((3, 600)) < 0.1
-    price, noise = random.normal(10, 1, (2, 600))
-    y = (frame["y"] * (1 + offer) * np.exp(-0.3 * (price - 10))) * ~closed
-    columns = {"k0": offer, "k1": price, "k2": ~closed, "k3": noise}
-    effects = fit(frame.assign(y=y, y_adds=frame["y"] + 100 * adds, **columns, k4=adds)).effects
-    np.testing.assert_allclose(effects.slopes[:, 0], [np.log(2), -0.3, 0, 0, 0], atol=0.04)
-    np.testing.assert_array_equal(effects.zero_at[:, 0], [np.nan, np.nan, 0, np.nan, np.nan])
-    assert not effects.slopes[:, 1].any()
+    offer, closed = random.random((2, 600)) < 0.1
+    price, noise = random.uniform(8, 12, (2, 600))
+    truth = (1 + offer) * np.exp(-0.3 * (price - np.median(price))) * ~closed
+    frame = frame.assign(y=frame["y"] * truth, k0=offer, k1=price, k2=~closed, k3=noise)
+    np.testing.assert_allclose(effects_on(frame)[0], truth, rtol=0.06)
+    assert {effect.feature for effect in fit(frame).effects.effects} == {0, 1, 2}
+
+
+def test_a_column_that_adds_with_a_bend_gets_its_offsets():
+    temperature = np.random.default_rng(0).uniform(0, 30, 600)
+    frame, heating = usual_and_noisy(rows=600)[1], 20 * np.maximum(12 - temperature, 0)
+    factors, offsets = effects_on(frame.assign(y=frame["y"] + heating, k=temperature))
+    assert (factors == 1).all()
+    np.testing.assert_allclose(offsets, heating, atol=15)
 
 
 def test_an_effect_that_sets_in_slowly_gets_no_factor():
     _, frame = usual_and_noisy(rows=900)
     rain = pd.Series(np.repeat(np.random.default_rng(0).random(300) < 0.2, 3), frame.index)
     frame = frame.assign(y=frame["y"] * (1 - 0.5 * rain.rolling(4, 1).mean()), k=rain)
-    assert not fit(frame).effects.slopes.any()
+    assert not fit(frame).effects.effects
 
 
 @pytest.mark.parametrize(("freq", "rows"), [("D", 800), ("h", 24 * 560)])
 def test_a_date_is_special_only_if_it_was_so_each_year(freq, rows):
     _, frame = usual_and_noisy(freq, rows)
     days = frame.index.strftime("%m-%d")
-    frame["y"] *= np.select([days == "02-14", days == "05-01"], [1.8, 0], 1)
+    frame["y"] *= (truth := np.select([days == "02-14", days == "05-01"], [1.8, 0], 1))
     frame.loc["2015-03-20":"2015-03-20"] *= 3
-    effects = fit(frame).effects
-    assert list(effects.dates) == [214, 501]
-    np.testing.assert_allclose(effects.date_factors[:, 0], [1.8, 0], atol=0.08)
+    np.testing.assert_allclose(effects_on(frame)[0], truth, atol=0.08)
+
+
+@pytest.mark.parametrize(
+    "is_high",
+    [
+        lambda days: days.day == 15,
+        lambda days: days.is_month_end,
+        lambda days: days.isin(pd.date_range(days[0], days[-1], freq="BME")),
+        lambda days: days.isin(pd.date_range(days[0], days[-1], freq="WOM-1FRI")),
+        lambda days: np.arange(len(days)) % 10 == 3,
+    ],
+    ids=["the 15th", "month's end", "last working day", "first Friday", "every ten days"],
+)
+def test_days_of_the_month_and_cycles_are_found_in_the_values(is_high):
+    _, frame = usual_and_noisy(rows=420)
+    truth = np.where(is_high(frame.index), 2.5, 1)
+    np.testing.assert_allclose(effects_on(frame.mul(truth, axis=0))[0], truth, rtol=0.1)
+
+
+@pytest.mark.parametrize("freq", CALENDARS)
+def test_noise_and_random_walks_have_no_effects(freq):
+    random, (_, frame) = np.random.default_rng(0), usual_and_noisy(freq)
+    x, steps = random.normal(size=(2, len(frame)))
+    assert not fit(frame.assign(y_walk=steps.cumsum(), k=x, k_flag=x > 1)).effects.effects

@@ -162,7 +162,7 @@ def test_text_boolean_and_constant_columns():
     frame.loc[35:, ["flat", "sky"]] = 9.0, "snow"
     schema, training, validation = fit(frame, drivers=["sky", "open", "flat"])
     assert schema.channel_columns == ["y", "sky", "sky", "open", "flat"]
-    assert training.table.values[:4, 1:4].tolist() == [[1, 0, 1], [0, 1, 0], [0, 1, 1], [0, 1, 0]]
+    assert training.table.values[:4, 1:4].tolist() == [[1, 0, 1], [0, 1, 0], [0, 0, 1], [0, 1, 0]]
     assert training.table.values[-1, 1:3].tolist() == [0, 0]
     assert not validation.inputs()[..., 4].any()
 

@@ -74,7 +74,7 @@ def test_noise_and_random_walks_rarely_show_a_season():
 def test_arguments_override_and_turn_off():
     frame = dated("h", 500)
     schema, *_ = fit(frame, seasons=(), calendar=False, lookback=3)
-    assert not schema.spec.reads_beyond_window and schema.naive_season == 24
+    assert not (schema.seasons or schema.calendar) and schema.naive_season == 24
     assert fit(frame, seasons=(12,))[0].seasons == (12,)
     assert fit(frame, lookback=100)[0].seasons == (24,)
 
@@ -138,10 +138,16 @@ def test_holidays_need_a_real_code_and_dates():
 
 @pytest.mark.parametrize(
     ("y", "lowest"),
-    [([3, 9, 4], 0), ([0, 0.2, 1.5], 0), ([3.5, 0.2, 1.5], None), ([0, -1, 4], None)],
+    [
+        ([3, 9, 4], 0),
+        ([0, 0.2, 1.5], 0),
+        ([3.5, 0.2, 1.5], 0),
+        (list(5.5 + 5 * np.sin(np.arange(60) / 60 * 2 * np.pi)), None),  # as a temperature does
+        ([0, -1, 4], None),
+    ],
 )
-def test_counts_and_targets_that_rest_at_zero_are_bounded(y, lowest):
-    frame = pd.DataFrame({"y": y * 10})
+def test_counts_and_amounts_are_bounded(y, lowest):
+    frame = pd.DataFrame({"y": y * 4})
     assert fit(frame)[0].bounds == [(lowest, None)]
     assert fit(frame, bounds=(None, 5))[0].bounds == [(None, 5)]
 

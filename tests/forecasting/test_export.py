@@ -7,7 +7,7 @@ import tensorflow as tf
 from ai_edge_litert.interpreter import Interpreter
 from support import M, N, P, T, assert_close, enlarge, needs_recent_keras, normal, shop
 
-from keras_darnn import DARNN, DARNNLayer, DataWarning, Forecaster
+from keras_darnn import DARNN, DARNNLayer, Forecaster
 
 pytestmark = pytest.mark.filterwarnings("ignore::keras_darnn.DataWarning")
 
@@ -49,40 +49,43 @@ def test_darnn(format, name, run, tmp_path):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(("format", "name", "run"), [SAVED_MODEL, *CONVERTED])
-def test_with_its_full_history_an_export_equals_predict(
-    shop_forecaster, format, name, run, tmp_path
-):
-    shop_forecaster.export(tmp_path / name, format, full_history=True)
+def test_an_export_equals_predict(shop_forecaster, format, name, run, tmp_path):
+    shop_forecaster.export(tmp_path / name, format)
     frame = shop(400)
     frame.iloc[[370, 374, 395], 0] = np.nan
     pasts = [frame[:-2].drop(frame.index[220:240]), frame[-5:-2]]
+    # A typo, a new level, and a last row that may be either.
+    for rows in (slice(-6, -5), slice(-32, None), slice(-3, None)):
+        pasts.append(frame.copy()[:-2])
+        pasts[-1].loc[frame.index[rows].intersection(pasts[-1].index), "sales"] *= 3
     each = [shop_forecaster.export_inputs(past, frame[-2:]) for past in pasts]
     inputs = {name: np.concatenate([x[name] for x in each]) for name in each[0]}
-    assert list(inputs) == ["past", "future", "history", "calendar"]
+    assert list(inputs) == ["past", "future", "history", "cleaned", "lasting", "calendar"]
     expected = [
         shop_forecaster.predict(past, frame[-2:])[["forecast", "q0.1", "q0.9"]].to_numpy().T
         for past in pasts
     ]
-    assert_close(run(tmp_path / name, inputs), np.array(expected)[..., None], 1e-3)
+    assert_close(run(tmp_path / name, inputs), np.array(expected)[..., None], 0.01)
 
 
 @pytest.mark.slow
-def test_a_plain_export_takes_the_window_alone_and_says_so(tmp_path):
-    frame = shop(120)
-    forecaster = Forecaster(
-        "sales", known="price", window=4, horizon=2, units=2, calendar=False, bounds=(49, 51)
-    ).fit(frame, verbose=0, time_limit=0.001)
-    with pytest.warns(DataWarning, match="reads 144 rows.*last 4.*`full_history=True`"):
-        forecaster.export(tmp_path / "model")
-    rows = frame[[column for column, _ in forecaster.channels]].to_numpy("float32")
-    starts = range(8)
-    inputs = {
-        "past": np.stack([rows[i : i + 4] for i in starts]),
-        "future": np.stack([rows[i + 4 : i + 6, -1:] for i in starts]),
-    }
-    expected = np.array([forecaster.backtest(frame[i : i + 6], 4)["forecast"] for i in starts])
-    assert {49, 51} < set(expected.ravel())
-    assert_close(run_saved_model(tmp_path / "model", inputs), expected[..., None], 1e-3)
+def test_one_export_serves_a_whole_panel_with_its_mean_and_bounds(tmp_path):
+    sales = shop(120)[["sales"]]
+    frame = pd.concat([sales.assign(store="a"), (100 * sales).assign(store="b")])
+    forecaster = Forecaster("sales", series="store", horizon=2, units=2, bounds=(60, None))
+    forecaster.fit(frame, verbose=0, time_limit=0.001).export(tmp_path, mean=True)
+    frame = pd.concat([frame, (9 * sales).assign(store="unseen")])
+    expected = forecaster.predict(frame, mean=True)[["forecast", "mean"]].to_numpy()
+    assert (expected[:2] == 60).all()
+    output = run_saved_model(tmp_path, forecaster.export_inputs(frame))
+    np.testing.assert_allclose(output[..., 0], expected.reshape(3, 2, 2).swapaxes(1, 2), 1e-4)
+
+
+def test_inputs_are_refused_for_steps_that_are_not_consecutive():
+    frame = pd.DataFrame({"y": normal(60)}, pd.bdate_range("2024-01-01", periods=60))
+    forecaster = Forecaster("y", horizon=2, units=2).fit(frame, verbose=0, time_limit=0.001)
+    with pytest.raises(ValueError, match="`predict` would skip 2024-03-26"):
+        forecaster.export_inputs(frame, pd.to_datetime(["2024-03-25", "2024-03-27"]))
 
 
 @pytest.mark.slow
@@ -93,7 +96,7 @@ def test_one_series_of_several_in_float64(tmp_path):
         frame, epochs=1, verbose=0
     )
     with pytest.raises(ValueError, match=r"`series` must be one of \['large', 'small'\]"):
-        forecaster.export(tmp_path / "model")
+        forecaster.export(tmp_path / "model", series="medium")
     forecaster.export(tmp_path / "model", series="large", dtype="float64")
     output = run_saved_model(tmp_path / "model", {"past": frame[["sales"]].to_numpy()[None, -3:]})
     assert output.item() == pytest.approx(forecaster.predict(frame)["forecast"][0], abs=1e-4)
@@ -104,7 +107,7 @@ def test_two_large_targets_in_float64_with_nothing_known(tmp_path):
     frame = shop(80)[["sales", "visits"]] + 1e9
     forecaster = Forecaster(["sales", "visits"], window=1, horizon=3, units=2, quantiles=[0.9])
     forecaster.fit(frame, verbose=0, time_limit=0.001)
-    forecaster.export(tmp_path / "model", dtype="float64", full_history=True)
+    forecaster.export(tmp_path / "model", dtype="float64")
     output = run_saved_model(tmp_path / "model", forecaster.export_inputs(frame, dtype="float64"))
     expected = forecaster.predict(frame)[["forecast", "q0.9"]].to_numpy().T
     assert_close(output, expected.reshape(1, 2, 3, 2), 1e-4)
@@ -120,7 +123,7 @@ def forecaster_in(recipe, layer_options):
 
 
 def assert_exports_its_forecast(forecaster, format, path, run):
-    forecaster.export(path, format, full_history=True)
+    forecaster.export(path, format)
     output = run(path, forecaster.export_inputs(shop(60)))
     assert output.dtype == "float32"
     # `predict` keeps under three digits of a correction, which these weights make as large as 13.

@@ -8,6 +8,7 @@ from sklearn.metrics import mean_pinball_loss
 from support import shop
 
 from keras_darnn import DARNN, Forecaster
+from keras_darnn.recipes.default import DefaultRecipe
 
 QUICK = {"epochs": 1, "verbose": 0}
 pytestmark = pytest.mark.filterwarnings("ignore::keras_darnn.DataWarning")
@@ -84,18 +85,20 @@ def test_nothing_after_the_origin_reaches_a_forecast(shop_forecaster, origin, se
     columns = ["forecast", "q0.1", "q0.9"]
     cut = shop_forecaster.predict(frame.iloc[: origin + 1], frame[["price"]])
     for each in (frame, changed):
-        first = shop_forecaster.backtest(each, origin + 1).iloc[:2]
+        first = shop_forecaster.backtest(each, origin + 1, refit=False).iloc[:2]
         assert list(first["time"]) == list(cut["time"])
         np.testing.assert_allclose(first[columns], cut[columns], atol=1e-4)
 
 
 def test_the_newest_target_and_the_known_steps_are_read(shop_forecaster):
     frame = shop(50)
-    forecast = shop_forecaster.backtest(frame, -2)["forecast"]
+    forecast = shop_forecaster.backtest(frame, -2, refit=False)["forecast"]
     for row, column in [(-3, "sales"), (-3, "visits"), (-1, "price")]:
         changed = frame.copy()
         changed.loc[frame.index[row], column] += 3
-        assert (shop_forecaster.backtest(changed, -2)["forecast"] - forecast).abs().max() > 1e-3
+        assert (
+            shop_forecaster.backtest(changed, -2, refit=False)["forecast"] - forecast
+        ).abs().max() > 1e-3
 
 
 @pytest.mark.slow
@@ -193,7 +196,7 @@ def test_the_paper_recipe_is_the_bare_model_on_standardized_levels():
     mean, deviation = frame[:150].mean(), frame[:150].std(ddof=0)
     levels = ((frame - mean) / deviation).to_numpy()[None, -10:]
     expected = float(forecaster.model([levels[..., 1:], levels[:, :-1, :1]])[0, 0, 0])
-    forecast = forecaster.backtest(frame, -1)["forecast"].item()
+    forecast = forecaster.backtest(frame, -1, refit=False)["forecast"].item()
     assert forecast == pytest.approx(expected * deviation["sales"] + mean["sales"], abs=1e-5)
 
 
@@ -216,6 +219,20 @@ def test_a_seed_repeats_the_fit_and_the_best_epoch_is_kept(capsys):
     assert len(seen) == best + 3 < 60
     for kept, then in zip(first.model.darnn.get_weights(), seen[best], strict=True):
         np.testing.assert_array_equal(kept, then)
+
+
+@pytest.mark.slow
+def test_divergence_in_the_final_training_on_all_rows_raises_too(monkeypatch):
+    refitted = DefaultRecipe.refitted
+
+    def spoiled(self, everything, progress):
+        recipe = refitted(self, everything, progress)
+        recipe.baseline.autoregression.inverse_change_std[:] = np.nan
+        return recipe
+
+    monkeypatch.setattr(DefaultRecipe, "refitted", spoiled)
+    with pytest.raises(FloatingPointError, match=r"diverged in epoch 1: `loss` is \w+\. "):
+        Forecaster("sales", units=2).fit(shop(100), **QUICK)
 
 
 @pytest.mark.slow

@@ -76,11 +76,13 @@ def test_a_fresh_process_forecasts_identically(shop_forecaster, saved):
     code = """
     from support import shop
     from keras_darnn import Forecaster
-    Forecaster.load("model.keras").backtest(shop(), 10).to_pickle("backtest.pkl")
+    Forecaster.load("model.keras").backtest(shop(), 10, refit=False).to_pickle("backtest.pkl")
     """
     run_python(code=code, cwd=saved.parent)
     loaded = pd.read_pickle(saved.parent / "backtest.pkl")
-    pd.testing.assert_frame_equal(loaded, shop_forecaster.backtest(shop(), 10), check_exact=True)
+    pd.testing.assert_frame_equal(
+        loaded, shop_forecaster.backtest(shop(), 10, refit=False), check_exact=True
+    )
     assert {Path(name).suffix for name in zipfile.ZipFile(saved).namelist()} == {".json", ".h5"}
 
 
@@ -92,7 +94,9 @@ def test_a_loaded_forecaster_is_whole_and_saves_again(shop_forecaster, saved):
     assert again.get_config() == shop_forecaster.get_config()
     assert again.history == shop_forecaster.history and again.metadata == {"owner": "me"}
     pd.testing.assert_frame_equal(again.held_out, shop_forecaster.held_out)
-    pd.testing.assert_frame_equal(again.evaluate(shop(), 10), shop_forecaster.evaluate(shop(), 10))
+    pd.testing.assert_frame_equal(
+        again.evaluate(shop(), 10, refit=False), shop_forecaster.evaluate(shop(), 10, refit=False)
+    )
 
 
 def test_an_interrupted_save_leaves_the_old_file(shop_forecaster, saved, monkeypatch):
@@ -104,6 +108,14 @@ def test_an_interrupted_save_leaves_the_old_file(shop_forecaster, saved, monkeyp
     with pytest.raises(KeyboardInterrupt):
         shop_forecaster.save(saved)
     assert saved.read_bytes() == before and list(saved.parent.iterdir()) == [saved]
+
+
+def test_a_save_removes_what_a_killed_one_left(shop_forecaster, saved):
+    (scratch := saved.parent / ".writing-killed").mkdir()
+    (scratch / saved.name).write_bytes(b"half a file")
+    os.utime(scratch / saved.name, (0, 0))
+    shop_forecaster.save(saved)
+    assert list(saved.parent.iterdir()) == [saved]
 
 
 def test_truncated_and_corrupted_files(saved):
@@ -138,9 +150,11 @@ def test_keras_opens_the_network_inside(shop_forecaster, saved):
 def test_a_fitted_forecaster_pickles_with_any_metadata():
     forecaster, frame = Forecaster.load(SMALL), pd.read_csv(SMALL.parent / "frame.csv")
     forecaster.metadata["trained"] = {datetime.date(2024, 1, 2)}
-    expected = forecaster.backtest(frame, -3)
+    expected = forecaster.backtest(frame, -3, refit=False)
     again = pickle.loads(pickle.dumps(forecaster))
-    pd.testing.assert_frame_equal(again.backtest(frame, -3), expected, check_exact=True)
+    pd.testing.assert_frame_equal(
+        again.backtest(frame, -3, refit=False), expected, check_exact=True
+    )
     assert again.metadata == {"trained": {datetime.date(2024, 1, 2)}}
     assert again.get_config() == forecaster.get_config() and again.history == forecaster.history
 
@@ -156,13 +170,15 @@ def test_an_unfitted_forecaster_pickles():
 @pytest.mark.slow
 def test_deepcopy_and_joblib_give_forecasters_of_their_own(shop_forecaster, tmp_path):
     shop_forecaster.explain(shop(), -20)
-    expected = shop_forecaster.backtest(shop(), -20)
+    expected = shop_forecaster.backtest(shop(), -20, refit=False)
     joblib.dump(shop_forecaster, tmp_path / "model.joblib")
     for other in (copy.deepcopy(shop_forecaster), joblib.load(tmp_path / "model.joblib")):
-        pd.testing.assert_frame_equal(other.backtest(shop(), -20), expected, check_exact=True)
+        pd.testing.assert_frame_equal(
+            other.backtest(shop(), -20, refit=False), expected, check_exact=True
+        )
         other.model.set_weights([0 * weight for weight in other.model.get_weights()])
-        assert not other.backtest(shop(), -20).equals(expected)
-    pd.testing.assert_frame_equal(shop_forecaster.backtest(shop(), -20), expected)
+        assert not other.backtest(shop(), -20, refit=False).equals(expected)
+    pd.testing.assert_frame_equal(shop_forecaster.backtest(shop(), -20, refit=False), expected)
 
 
 def test_saving_through_a_link_to_a_private_file_of_another_suffix(tmp_path):

@@ -72,6 +72,14 @@ def test_times_across(read, content, labels, step):
     assert list(frame["value"].fillna(6)) == list(range(1, 9))
 
 
+@pytest.mark.parametrize("position", [0, 20])
+def test_a_row_of_sums_that_is_labelled_with_a_date_is_left_out(read, position):
+    rows = [f"2024-01-{day:02},{day}" for day in range(1, 21)]
+    rows.insert(position, "2024-01-01,210")
+    with pytest.warns(DataWarning, match="row, the total of 'load'"):
+        assert list(read("\n".join(["date,load", *rows]))["load"]) == list(range(1, 21))
+
+
 def test_months_across_a_year_lose_its_total(read):
     content = "Year,Jan,Feb,Mar,Apr,Total\n2023,1,2,3,4,10\n2024,5,6,7,***,***\n"
     with pytest.warns(DataWarning, match="after the times: Total"):

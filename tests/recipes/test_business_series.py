@@ -61,6 +61,50 @@ def test_a_mistyped_new_row_is_discounted_and_named(weekly):
         np.testing.assert_allclose(forecast[column], clean[column], rtol=0.03)
 
 
+@pytest.mark.parametrize("factor", [0.3, 3])
+def test_the_band_reaches_a_last_row_that_may_be_a_new_level(weekly, factor):
+    expected, past, forecaster = weekly
+    forecast = forecaster.predict(pd.concat([past[:-1], factor * past[-1:]]))
+    assert relative_error(forecast, expected) < 0.03
+    assert (forecast["q0.1"] < 1.15 * min(factor, 1) * expected).all()
+    assert (forecast["q0.9"] > 0.85 * max(factor, 1) * expected).all()
+
+
+@pytest.mark.parametrize("lasted", [False, True])
+def test_the_series_own_past_tells_a_typo_from_a_new_level(weekly, lasted):
+    expected, past, forecaster = weekly
+    jumps = np.isin(np.arange(len(past)), [50, 90, 130, 170, 202])
+    levels = 1 + np.cumsum(jumps) % 2 if lasted else 1 + jumps
+    forecast = forecaster.predict(past.mul(levels, axis=0))
+    assert relative_error(forecast, (1 + lasted) * expected) < 0.1
+
+
+def test_new_closing_days_are_forecast_at_zero_and_the_others_are_not(weekly):
+    expected, past, forecaster = weekly
+    is_closed = (past.index.day_of_week >= 5) & (past.index > past.index[-22])
+    forecast = forecaster.predict(past.mul(~is_closed, axis=0))
+    np.testing.assert_allclose(forecast["forecast"], expected * (np.arange(7) < 5), atol=8)
+
+
+def test_a_level_that_falls_through_zero_is_followed():
+    frame = seasonal(330)[1].assign(y=np.random.default_rng(0).normal(1, 0.08, 330))
+    frame.iloc[312], frame.iloc[313:] = 0.03, frame.iloc[313:] - 1.5
+    np.testing.assert_allclose(fit(frame, 7).predict(frame)["forecast"], -0.5, atol=0.2)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_no_row_after_its_origin_changes_a_forecast(weekly, seed):
+    random, (_, past, forecaster) = np.random.default_rng(seed), weekly
+    frame = past.copy()
+    for start in random.integers(150, 200, 5):
+        frame.iloc[start : start + random.choice([1, 2, 5, 60])] *= random.choice([0, 0.4, 3])
+    backtest = forecaster.backtest(frame, 160, refit=False, mean=True)
+    for rows in range(160, 197, 3):
+        ahead = forecaster.predict(frame[:rows], mean=True)
+        same = backtest[list(ahead)][7 * (rows - 160) :][:7].reset_index(drop=True)
+        pd.testing.assert_frame_equal(ahead, same, atol=1e-6)
+
+
 def test_a_new_level_is_followed_with_a_band_to_match(weekly):
     expected, past, forecaster = weekly
     forecast = forecaster.predict(pd.concat([past[:-6], 2 * past[-6:]]))
@@ -115,12 +159,43 @@ def test_an_export_has_the_effects(shop_with_effects, tmp_path):
     _, frame, forecaster = shop_with_effects
     past, future = frame[:-7].copy(), frame[-7:]
     past.iloc[-3, 0] *= 10
-    forecaster.export(tmp_path, full_history=True)
+    forecaster.export(tmp_path)
     inputs = forecaster.export_inputs(past, future)
-    assert inputs["dates"].ravel().tolist() == list(range(106, 113))
+    assert inputs["times"][0, -7:, 0].tolist() == list(range(106, 113))
     served = tf.saved_model.load(tmp_path).signatures["serving_default"](**inputs)["output_0"]
     expected = forecaster.predict(past, future)[["forecast", "q0.1", "q0.9"]]
     np.testing.assert_allclose(served[0, :, :, 0], expected.T, rtol=1e-3, atol=1e-3)
+
+
+def test_a_running_total_never_falls():
+    _, frame = seasonal(200, noise=0.5)
+    frame = frame.mul(np.where(np.arange(200) < 185, 1, 0.02), axis=0).cumsum()
+    paths = fit(frame, 14).predict(frame)[["forecast", "q0.1"]]
+    assert (np.diff(paths, axis=0, prepend=frame["y"].iloc[-1]) > -1e-6).all()
+
+
+def test_amounts_stay_positive_and_percentages_capped():
+    random, frame = np.random.default_rng(0), seasonal(200)[1]
+    amounts = frame.assign(y=random.lognormal(3, 1.2, 200).round(2))
+    assert fit(amounts, 14).predict(amounts)["q0.1"].min() >= 0
+    capped = frame.assign(y=np.minimum(100, random.normal(np.linspace(60, 103, 200), 1.5)))
+    assert fit(capped, 28).predict(capped)["q0.9"].max() == pytest.approx(100)
+
+
+@pytest.mark.parametrize(
+    ("draw", "mean", "median"),
+    [
+        (lambda random: random.lognormal(0, 1, 900), np.exp(0.5), 1),
+        (lambda random: random.poisson(0.3, 900), 0.3, 0),
+        (lambda random: random.normal(-5, 1, 900), -5, -5),
+    ],
+    ids=["skewed", "rare", "symmetric"],
+)
+def test_the_mean_is_given_on_request(draw, mean, median):
+    frame = seasonal(900)[1].assign(y=draw(np.random.default_rng(0)))
+    backtest = fit(frame[:600], 7).backtest(frame, 600, mean=True)
+    assert backtest["mean"].mean() == pytest.approx(mean, rel=0.15)
+    assert backtest["forecast"].mean() == pytest.approx(median, rel=0.2, abs=0.02)
 
 
 def test_each_series_gets_a_band_for_its_own_noise():

@@ -125,7 +125,9 @@ def test_long_runs_of_missing_values_even_at_the_end(untrained):
 def test_counts_are_never_negative_unless_the_bounds_are_lifted(untrained):
     sold = np.random.default_rng(0).poisson(np.tile([0.1, 0.1, 0.3, 0.2, 2, 6, 0.1], 40))
     frame = weekly(280).assign(y=sold)
-    bounded, free = (fit(frame, bounds=x).backtest(frame, -100) for x in (None, (None, None)))
+    bounded, free = (
+        fit(frame, bounds=x).backtest(frame, -100, refit=False) for x in (None, (None, None))
+    )
     assert bounded["q0.1"].min() == 0 > free["q0.1"].min()
     assert_in_order(bounded)
 
@@ -161,7 +163,9 @@ def test_the_newest_rows_are_learned_from_unless_the_user_holds_them_out():
         moved = any(
             (a != b).any() for a, b in zip(forecaster.model.get_weights(), weights[-1], strict=True)
         )
-        return forecaster.evaluate(frame, 360).set_index("method")["mae"]["darnn"], moved
+        return forecaster.evaluate(frame, 360, refit=False).set_index("method")["mae"][
+            "darnn"
+        ], moved
 
     (learned, trained_on), (kept_out, trained_too) = map(
         error_and_whether_it_trained_on, (None, 40)

@@ -41,13 +41,13 @@ def test_the_linear_path_stays_exact_in_a_fit_and_in_its_export(round_products, 
     frame = index_of_stocks()
     forecaster = Forecaster("index", known=["a", "b"], window=3, units=2, seasons=[], seed=0)
     forecaster.fit(frame, epochs=1, verbose=0)
-    rmse = forecaster.evaluate(frame, -50).set_index("method")["rmse"]
+    rmse = forecaster.evaluate(frame, -50, refit=False).set_index("method")["rmse"]
     assert max(rmse["linear"], rmse["darnn"]) < 0.05 * rmse["last value"]
 
-    forecaster.export(tmp_path, full_history=True)
+    forecaster.export(tmp_path)
     inputs = forecaster.export_inputs(frame[:-1], frame[["a", "b"]][-1:])
     served = tf.saved_model.load(tmp_path).signatures["serving_default"](**inputs)
-    expected = forecaster.backtest(frame, -1)["forecast"].item()
+    expected = forecaster.backtest(frame, -1, refit=False)["forecast"].item()
     assert served["output_0"].numpy().item() == pytest.approx(expected, abs=0.005)
 
 

@@ -125,12 +125,12 @@ def test_the_forecaster(tmp_path):
     assert "darnn" in set(forecaster.held_out["method"])
     ahead = forecaster.predict(frame, from_last_row=True)
     assert ahead["time"].iloc[0] == pd.Timestamp("2024-01-04 08:00", tz="Europe/Berlin")
-    assert "step" not in forecaster.evaluate(frame, -5, by_step=False)
+    assert "step" not in forecaster.evaluate(frame, -5, by_step=False, refit=False)
     options = {"future": None, "target": "sales", "series": None, "from_last_row": False}
     assert forecaster.plot_prediction(frame=frame, **options).axes
     inputs = forecaster.export_inputs(frame=frame, future=None, dtype="float32")
-    assert list(inputs) == ["past", "future", "history", "calendar"]
-    forecaster.export(tmp_path / "out", full_history=True)
+    assert set(inputs) >= {"past", "future", "history", "calendar"}
+    forecaster.export(tmp_path / "out")
     assert (tmp_path / "out" / "saved_model.pb").exists()
 
 

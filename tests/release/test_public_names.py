@@ -170,8 +170,10 @@ def test_the_forecaster(tmp_path):
     is_past = frame["when"] < frame["when"].iloc[-2]
     ahead = forecaster.predict(frame=frame[is_past], future=frame[~is_past])
     assert list(ahead) == ["time", "step", "target", "forecast", "series", "q0.1", "q0.9"]
-    assert_close(forecaster.backtest(frame=frame, start=-2)["forecast"], ahead["forecast"], 1e-4)
-    scores = forecaster.evaluate(frame=frame, start=-5)
+    assert_close(
+        forecaster.backtest(frame=frame, start=-2, refit=False)["forecast"], ahead["forecast"], 1e-4
+    )
+    scores = forecaster.evaluate(frame=frame, start=-5, refit=False)
     assert {"darnn", "last value", "window mean", "linear"} <= set(scores["method"])
     assert {"target", "step", "rmse", "mae", "mape", "count", "coverage"} <= set(scores)
 
@@ -183,7 +185,7 @@ def test_the_forecaster(tmp_path):
         temporal_attention=explanation.temporal_attention,
     )
     forecast_plot = forecaster.plot_forecast(
-        frame=frame, start=-5, step=2, target="sales", series="b"
+        frame=frame, start=-5, step=2, target="sales", series="b", refit=False
     )
     assert copy.plot().axes and forecast_plot.axes and forecaster.plot_history().axes
 

@@ -108,6 +108,13 @@ def test_a_forecaster_of_format_4_and_its_pickle_give_their_forecasts(name):
     assert_close(again.model.get_layer("lookback")(kept["x0"]), kept["output"])
 
 
+def test_a_forecaster_of_format_4_keeps_its_closures_promotions_and_special_dates():
+    frame, old = pd.read_csv(SAVED / "v4-effects.csv"), Forecaster.load(SAVED / "v4-effects.keras")
+    numbers = ["forecast", "q0.1", "q0.9"]
+    forecast = old.predict(frame[:-7], frame[-7:])
+    np.testing.assert_allclose(forecast[numbers], frame[numbers][-7:], atol=1e-3)
+
+
 def test_weights_of_format_4_load_with_the_version_that_the_error_names():
     def loaded(**version):
         stack = [CausalDARNN(5, return_sequences=True, **version), CausalDARNN(4, **version)]
@@ -160,7 +167,7 @@ def fit_with_backup(folder, callback):
 
 
 def assert_forecasts(forecaster, name):
-    forecast = forecaster.backtest(begun_on(), -3)["forecast"]
+    forecast = forecaster.backtest(begun_on(), -3, refit=False)["forecast"]
     np.testing.assert_allclose(forecast, pd.read_csv(SAVED / name)["forecast"], atol=1e-3)
 
 
@@ -224,7 +231,7 @@ def test_an_early_winner_whose_weights_do_not_serve_is_fitted_again(name, valida
         forecaster = hypermodel.best_forecaster(tuner)
     best = tuner.get_best_hyperparameters()[0]
     assert (forecaster.window, forecaster.learning_rate) == (best["window"], best["learning_rate"])
-    assert np.isfinite(forecaster.backtest(begun_on(), -3)["forecast"]).all()
+    assert np.isfinite(forecaster.backtest(begun_on(), -3, refit=False)["forecast"]).all()
 
 
 @pytest.mark.filterwarnings("ignore:Forecaster", "ignore:Trial .* saved no weights")
