@@ -68,6 +68,7 @@ def upgraded(state: dict[str, Any]) -> dict[str, Any]:
     recipe = _renamed(state["recipe"], _RECIPE_KEYS)
     if calibration := recipe.get("calibration"):
         calibration.setdefault("skews", np.zeros_like(calibration["median_weights"]))
+        calibration.setdefault("recent_power", 0.0)
     return state | {"schema": schema, "recipe": recipe}
 
 

@@ -91,7 +91,7 @@ for alone, twin in twins:
     assert len(twin.model.trainable_weights[0].value.values) == 2
     assert not twin.model.jit_compile and not mirrored.jit_compile
     np.testing.assert_allclose(twin.history["val_mse"], alone.history["val_mse"], rtol=1e-4)
-    medians = (each.backtest(shop(150), -5, refit=False)["q0.5"].to_numpy() for each in (alone, twin))
+    medians = (x.backtest(shop(150), -5, refit=False)["q0.5"].to_numpy() for x in (alone, twin))
     assert_close(*medians, 1e-3)
 """
     run_python(code=set_up + TRAINING + code, cwd=tmp_path)

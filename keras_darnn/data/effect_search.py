@@ -37,7 +37,8 @@ _KNOTS, _BEND_MARGIN = (2, 3, 5, 9, 17), 0.97
 _ERROR_MARGIN, _JUMP_MARGIN = 0.85, 0.85
 # A covariate that is no flag must also beat a straight additive line, which the recipe has anyway.
 _LINE_MARGIN = 0.9
-_ZERO_ROWS, _ZERO_P_VALUE = 0.9, 0.001
+_NONZERO_ROWS = 0.1  # In a closure, values other than zero are at most this common, relatively.
+_P_VALUE = 0.001
 # A special day's effect is at least `_MIN_EFFECT` of the level, and three quarters of its
 # occurrences show the fraction `_CONSISTENT` of it.
 _MIN_EFFECT, _CONSISTENT = 0.05, 0.4
@@ -131,10 +132,11 @@ class _Search:
         for channel, x in enumerate(self.features.known.T):
             is_seen = ~np.isnan(x + self.y)
             x, is_zero = x[is_seen], self.y[is_seen] == 0
-            for value, other in [(x.min(), x.max()), (x.max(), x.min())] if len(x) else ():
+            varies = len(x) and x.min() < x.max()
+            for value, other in [(x.min(), x.max()), (x.max(), x.min())] if varies else ():
                 there, elsewhere = is_zero[x == value], is_zero[x != value]
                 p_value = ((elsewhere.sum() + 0.5) / (len(elsewhere) + 0.5)) ** there.sum()
-                if there.mean() >= _ZERO_ROWS and p_value < _ZERO_P_VALUE:
+                if (~there).mean() <= _NONZERO_ROWS * (~elsewhere).mean() and p_value < _P_VALUE:
                     self._add(Effect.closure(self.target, channel, value, other))
 
     def add_curves(self) -> None:
@@ -245,7 +247,8 @@ class _Search:
         std = 1.25 * np.nanmean(np.abs(y[0] - y[1])) + 1e-12
         scores = np.clip((regression.y[0] - regression.y[1]) / std, -_MIN_Z, _MIN_Z)
         fitted = regression.terms @ np.linalg.lstsq(regression.terms, scores, rcond=None)[0]
-        return float(fitted @ fitted / self.features.correlated_series)
+        variance = max(np.mean(scores**2), 1)  # It exceeds 1 for a target that is mostly zero.
+        return float(fitted @ fitted / variance / self.features.correlated_series)
 
     def _fit_curve(self, candidate: Effect) -> Effect | None:
         """Choose between a factor and an offset, and the number of knots, by cross-validation."""
@@ -384,5 +387,7 @@ def _periods(residuals: pd.Series) -> tuple[float, float]:
     # The share of the variance that each period's means explain beyond chance, in standard errors.
     scores = [np.sqrt(p) * correlations[p::p].sum() for p in periods]
     first = -(-size * _MIN_CYCLES // len(x))
-    peak = size / (first + int(np.argmax(power[first:])))
-    return float(periods[int(np.argmax(scores))]), float(peak)
+    peak = first + int(np.argmax(power[first:]))
+    # Fisher's test of the highest peak against white noise.
+    is_clear = power[peak] > (x @ x) * np.log(len(x) / _P_VALUE)
+    return float(periods[int(np.argmax(scores))]), float(size / peak * is_clear)

@@ -30,7 +30,7 @@ _SCALE_WITHOUT_NOISE = 0.05  # If all residuals are zero, it is this fraction of
 
 # The thresholds for one residual and for three in a row. One scale is 1.6 standard deviations.
 _ONE_ROW, _THREE_ROWS = 4.0, 1.75
-_CONFIRMED = {1: 2.7, 3: 1.2}  # the same thresholds, after earlier outliers are replaced
+_CONFIRMED = {True: 2.7, False: 1.2}  # the same thresholds, after earlier outliers are replaced
 _RECURRING = 0.4  # A residual is seasonal if earlier cycles had this fraction of it.
 _RETURNED = 0.3  # An episode ends at a row with less than this fraction of its mean deviation.
 # An episode that outlasts the shortest of these limits is no longer expected to end.
@@ -121,7 +121,7 @@ class _Screening:
     def candidates(self) -> list[tuple[int, int]]:
         """Return `(cell, n_rows)` for each possible episode, in order.
 
-        `cell` is where `n_rows` extreme residuals, 1 or 3, end. With 0, the outlier lies in the
+        `cell` is where `n_rows` large residuals, 1 or 3, end. With 0, the outlier lies in the
         first cycle, one season before `cell`.
         """
         with np.errstate(invalid="ignore", divide="ignore"):
@@ -137,7 +137,7 @@ class _Screening:
         sides = np.sign(scores) * (np.abs(scores) > _THREE_ROWS)
         cells = {
             0: of_first_cycle[~self.is_ignored[of_first_cycle - self.season]],
-            1: np.flatnonzero(np.abs(scores) > _ONE_ROW),
+            1: np.flatnonzero(sides),
             3: np.flatnonzero(np.abs(sides[:-2] + sides[1:-1] + sides[2:]) == 3) + 2,
         }
         return sorted((int(cell), n_rows) for n_rows, each in cells.items() for cell in each)
@@ -208,12 +208,16 @@ class _Episodes:
     def _follow(self, start: int, n_rows: int) -> None:
         """Record the episode from `start`, if it stays extreme with earlier outliers replaced."""
         screening, found = self.screening, self.found
-        if start < self.free_from or screening.recurs(start):
-            return
         series, scale = screening.series[start], screening.scale[start]
+        residual = abs(screening.residuals[start])
+        is_extreme = n_rows == 1 and residual > _ONE_ROW * scale
+        # Where such jumps have mostly been new levels, one need not be extreme, or wait for more.
+        is_clear = is_extreme or n_rows == 3 or self._has_shifted(start, residual)
+        if start < self.free_from or not is_clear or screening.recurs(start):
+            return
         cells = np.arange(start, min(start + screening.longest, screening.series_ends[series]))
         expected, deviations, is_counted = self._deviations(cells, n_rows)
-        if not (deviations[:n_rows] > _CONFIRMED[n_rows] * scale).all():
+        if not (deviations[:n_rows] > _CONFIRMED[is_extreme] * scale).all():
             return
         n, n_counted = np.arange(1, len(cells) + 1), np.cumsum(is_counted)
         size = np.cumsum(np.where(is_counted, deviations, 0)) / n_counted
@@ -267,7 +271,7 @@ class _Episodes:
 
         It is the rule of succession over the series' earlier episodes of a similar `size`. The
         prior is higher where ordinary residuals persist from row to row. Where most episodes
-        were bursts, which go on and then end, it is 0, so that the rows are read as they are.
+        went on and many of those ended, they are bursts. Then it is 0, and the rows are kept.
         """
         screening = self.screening
         signs = np.sign(np.nan_to_num(screening.residuals[start - screening.scale_rows : start]))
@@ -277,7 +281,11 @@ class _Episodes:
         lengths = lengths[np.abs(np.log(sizes / size)) < np.log(_SIMILAR), None]
         n_so_far = (lengths >= n_rows).sum(axis=0) + 1
         goes_on, lasts = (((lengths >= x).sum() + prior) / n_so_far for x in (SHORT + 1, self.long))
-        return np.where((lasts <= 0.5) & (goes_on > 0.5), 0, lasts)
+        return np.where((goes_on > 0.5) & (lasts < 2 / 3 * goes_on), 0, lasts)
+
+    def _has_shifted(self, start: int, size: float) -> bool:
+        has_lasted = any(n >= self.long for n, _ in self.earlier[self.screening.series[start]])
+        return has_lasted and self._lasting(start, size, np.ones(1))[0] > 0.5
 
     def _min_deviation(self, start: int) -> float:
         """Return the mean deviation below which a long episode counts as ordinary variation.

@@ -7,9 +7,10 @@
 - `uncertainty` estimates the error scale, and calibrates the network on held-out rows.
 - `network` builds the network and its inputs, and `batches` samples those for training.
 - `estimation` has what they share: samples, effective sample sizes and shrinkage.
+- `weighing` puts `data.effects` back, and weighs the result with simpler forecasts.
 
-`Fitted` then unscales this, multiplies it by the factors of `data.effects`, and clips it to the
-bounds. Arrays have the axes `(windows, steps, targets, ...)`.
+`Fitted` then unscales it, and clips it to the bounds. Arrays have the axes
+`(windows, steps, targets, ...)`.
 """
 
 import math
@@ -61,7 +62,7 @@ from keras_darnn.recipes.uncertainty import (
     mean_with_zeros,
     with_zeros,
 )
-from keras_darnn.recipes.weighing import weighed
+from keras_darnn.recipes.weighing import Weighing
 
 # Samples of these sizes give steady estimates, at a cost that does not grow with the frame.
 _VALIDATION_BATCHES, _CALIBRATION_SIZE, _SKEW_SIZE = 14, 2000, 600
@@ -141,30 +142,23 @@ class DefaultRecipe:
         xp, steps = history.xp, self.spec.all_steps
         estimate, deciles = self._deciles(history, steps, network if self.uses_network else None)
         median, *quantiles = self.calibration.apply(deciles, steps, self.spec.horizon, xp)
+        of_zero = chance_of_zero(history, steps, self.is_intermittent)
+        linear = with_zeros(estimate.forecast, 0.5, of_zero, history)
+        weighing = Weighing(history, self._without_network, linear, estimate.scale)
+
         point = estimate.forecast + estimate.scale * median
         if quantiles:
             scale = self.baseline.interval_scale(history, steps, estimate)
+            scale = scale * weighing.recent_errors ** float(self.calibration.recent_power)
             quantiles = [point + scale * (each - median) for each in quantiles]
-        skews = at_steps(self.calibration.skews, steps, self.spec.horizon)
-        of_zero = chance_of_zero(history, steps, self.is_intermittent)
-        mean = mean_with_zeros(point + estimate.scale * skews, estimate.bases, of_zero, xp)
-
-        probabilities = [0.5, 0.5, *self.calibration.quantiles]
+        probabilities = [0.5, *self.calibration.quantiles.tolist()]
         values = [
-            with_zeros(value, probability, of_zero, history)
-            for value, probability in zip(
-                [estimate.forecast, point, *quantiles], probabilities, strict=True
-            )
+            weighing.weighed(with_zeros(value, probability, of_zero, history), probability)
+            for value, probability in zip([point, *quantiles], probabilities, strict=True)
         ]
-        mean, without_network, *values = weighed(
-            history,
-            self._without_network,
-            values[0],
-            estimate.scale,
-            [mean, *values],
-            [0.5, *probabilities],
-        )
-        return Forecasts(values, mean, {"linear": without_network})  # its name in `evaluate`
+        skews = at_steps(self.calibration.skews, steps, self.spec.horizon)
+        mean = mean_with_zeros(point + estimate.scale * skews, estimate.bases, of_zero, xp)
+        return Forecasts(values, weighing.weighed(mean), {"linear": weighing.weighed(linear)})
 
     def untrained_losses(self, training: Windows, validation: Windows) -> dict[str, float] | None:
         """On little data, test by boosting whether the inputs predict the baseline's errors."""

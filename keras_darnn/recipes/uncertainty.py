@@ -6,7 +6,7 @@ adjusts them to the errors on held-out rows.
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
 import numpy as np
@@ -49,6 +49,7 @@ _UNTESTED_FACTOR = 1.575
 _LOG_FACTORS = np.linspace(-2, 6, 201)
 # At effective sample size `n`, a factor grows by `1 + _WIDENING / (1 + n / _WIDENING_SIZE)`.
 _WIDENING, _WIDENING_SIZE = 0.32, 40
+_RECENT_POWER = 0.6
 # A target is intermittent if the fraction `_ZERO_LABELS` of its labels is zero, unless `with_zeros`
 # raises its error on a sample by more than the factor `_ZERO_MARGIN`.
 _ZERO_LABELS, _ZERO_MARGIN, _ZERO_SAMPLE_SIZE = 0.02, 1.01, 500
@@ -160,6 +161,8 @@ class Calibration:
     shape_weight: np.ndarray  # a scalar: the shrinkage weight of the shape of its deciles
     factors: np.ndarray  # (knots, targets, quantiles): multipliers of the distance from the median
     skews: np.ndarray  # (knots, targets): the mean minus the median
+    # The distances are also multiplied by this power of the recent errors over their scale.
+    recent_power: np.ndarray = field(default_factory=lambda: np.array(_RECENT_POWER))
 
     @classmethod
     def untested(cls, quantiles: Sequence[float], horizon: int, targets: int) -> Self:

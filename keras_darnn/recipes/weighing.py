@@ -7,7 +7,7 @@ and scored on the rows since. The first keeps all the weight unless another was 
 Candidates lie on the last axis: arrays are `(windows, steps, targets, candidates)`.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -34,38 +34,36 @@ _POWER, _ERROR_FLOOR, _RANGE = 1 / 3, 0.1, 0.8
 # The handicaps of the history as given, of the last cycles, and of those with their outliers.
 _AS_GIVEN, _CYCLES, _WITH_OUTLIERS = 1.4, 2.6, 3.1
 # The winner's recent errors understate its next ones, so they are shrunk to the error scale.
-_OWN_ERRORS_POWER = 0.7
+_OWN_ERRORS_POWER, _PRIOR_ERRORS = 0.7, 3
 _TINY = 1e-9
 
 
-def weighed(
-    history: History,
-    model: Model,
-    forecast: Any,
-    scale: Any,
-    values: Sequence[Any],
-    probabilities: Sequence[float],
-) -> list[Any]:
-    """Weigh the recipe's `values`, which are quantiles of the adjusted targets, with the others.
+class Weighing:
+    """How the recipe's forecast of the adjusted targets is weighed with the other candidates.
 
-    `forecast` and `scale` are the result of `model` for all steps. The results include the effects.
+    `forecast` and `scale` are the result of `model` for all steps.
     """
-    xp, steps = history.xp, history.spec.all_steps
-    factors, offsets = history.effects_at(steps)
-    weights, errors = _evidence(history, model, scale)
-    others = xp.sum((_candidates(history, model, steps, forecast) * weights)[..., 1:], axis=-1)
-    spread = xp.sum((errors**_OWN_ERRORS_POWER * weights)[..., 1:], axis=-1) * scale * factors
 
-    # While the newest rows may be outliers or a new level, each quantile lies at one of the two.
-    change, lasting = _change_to_newest_level(history, forecast), history.at("lasting", ORIGIN)
-    rises, results = ones_where_positive(change, xp), []
-    for value, probability in zip(values, probabilities, strict=True):
+    def __init__(self, history: History, model: Model, forecast: Any, scale: Any) -> None:
+        xp, steps = history.xp, history.spec.all_steps
+        factors, offsets = history.effects_at(steps)
+        weights, errors, n = _evidence(history, model, scale)
+        others = xp.sum((_candidates(history, model, steps, forecast) * weights)[..., 1:], axis=-1)
+        self.xp, self.own_weight = xp, weights[..., 0] * factors
+        self.others = others + weights[..., 0] * offsets
+        self.spread = xp.sum((errors**_OWN_ERRORS_POWER * weights)[..., 1:], -1) * scale * factors
+        self.change = _change_to_newest_level(history, forecast) * factors
+        self.lasting = history.at("lasting", ORIGIN)
+        # The recipe's recent errors over their scale, shrunk to 1 if they are few.
+        self.recent_errors = (errors[..., 0] * n + _PRIOR_ERRORS) / (n + _PRIOR_ERRORS)
+
+    def weighed(self, quantile: Any, probability: float = 0.5) -> Any:
+        """Weigh one of the recipe's quantiles. The result includes the effects."""
         (distance,) = logistic_quantiles([probability]).tolist()
-        needed = rises * (1 - 2 * float(probability)) + float(probability)
-        moved = change * factors * ones_where_positive(lasting - needed, xp)
-        own = (value * factors + offsets) * weights[..., 0]
-        results.append(own + others + spread * distance + moved)
-    return results
+        # While the newest rows may be outliers or a new level, a quantile lies at one of the two.
+        needed = ones_where_positive(self.change, self.xp) * (1 - 2 * probability) + probability
+        moved = self.change * ones_where_positive(self.lasting - needed, self.xp)
+        return quantile * self.own_weight + self.others + self.spread * distance + moved
 
 
 def _candidates(history: History, model: Model, steps: np.ndarray, forecast: Any) -> Any:
@@ -80,10 +78,10 @@ def _candidates(history: History, model: Model, steps: np.ndarray, forecast: Any
     return xp.concatenate([restored, as_given[..., None]], axis=-1)
 
 
-def _evidence(history: History, model: Model, scale: Any) -> tuple[Any, Any]:
-    """Return the candidates' weights, and their mean absolute errors over the present `scale`.
+def _evidence(history: History, model: Model, scale: Any) -> tuple[Any, Any, Any]:
+    """Return the candidates' weights, their mean absolute errors over `scale`, and how many.
 
-    Both are `(windows, 1, targets, candidates)`.
+    The first two are `(windows, 1, targets, candidates)`.
     """
     xp, lags = history.xp, history.spec.replay_lags
     steps = history.spec.all_steps[:, : lags.max()]
@@ -116,7 +114,8 @@ def _evidence(history: History, model: Model, scale: Any) -> tuple[Any, Any]:
     weights = xp.min(costs, axis=-1, keepdims=True) + _RANGE - costs
     weights = xp.maximum(weights, xp.zeros_like(weights))
     expected = total(xp.take(scale, step, axis=1) * inverse_scale)[..., None]
-    return weights / xp.sum(weights, axis=-1, keepdims=True), total(errors) / (expected + _TINY)
+    weights = weights / xp.sum(weights, axis=-1, keepdims=True)
+    return weights, total(errors) / (expected + _TINY), n[..., 0]
 
 
 def _from_last_cycles(history: History, kind: Kind, steps: np.ndarray) -> Any:

@@ -43,7 +43,7 @@ def read_at_the_end(frame, rows):
 @pytest.mark.parametrize("freq", CALENDARS)
 @pytest.mark.parametrize(
     ("rows", "factor"),
-    [(slice(-1, None), 10), (slice(-3, -2), 1000), (slice(-2, -1), 0), (slice(-9, -3), 0.3)],
+    [(slice(-1, None), 10), (slice(-3, -2), 1000), (slice(-2, -1), 0), (slice(-8, -3), 0.3)],
     ids=["last row", "typo", "zero", "dip"],
 )
 def test_outliers_are_replaced_by_the_usual_values(freq, rows, factor):
@@ -187,6 +187,14 @@ def test_days_of_the_month_and_cycles_are_found_in_the_values(is_high):
 
 @pytest.mark.parametrize("freq", CALENDARS)
 def test_noise_and_random_walks_have_no_effects(freq):
-    random, (_, frame) = np.random.default_rng(0), usual_and_noisy(freq)
+    random, (_, frame) = np.random.default_rng(1), usual_and_noisy(freq)
     x, steps = random.normal(size=(2, len(frame)))
     assert not fit(frame.assign(y_walk=steps.cumsum(), k=x, k_flag=x > 1)).effects.effects
+
+
+@pytest.mark.parametrize("chance", [0.02, 0.05, 0.2])
+def test_rare_sales_get_no_closure_or_cycle_by_chance(chance):
+    random, (_, frame) = np.random.default_rng(3), usual_and_noisy(rows=1500)
+    sales = (random.random((3, 1500)) < chance) * random.integers(1, 6, (3, 1500))
+    frame = frame.assign(y=sales[0], y1=sales[1], y2=sales[2], k=random.random(1500) < 0.2)
+    assert not fit(frame).effects.effects

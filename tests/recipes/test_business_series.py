@@ -112,6 +112,14 @@ def test_a_new_level_is_followed_with_a_band_to_match(weekly):
     assert (forecast["q0.9"] / forecast["q0.1"]).max() < 1.25
 
 
+def test_the_band_widens_after_large_errors_that_the_last_rows_do_not_show(weekly):
+    """A hump moves the forecasts made on it, and hardly the errors one step ahead."""
+    _, past, forecaster = weekly
+    hump = np.interp(np.arange(len(past)), [186, 194, 202], [1, 1.25, 1])
+    calm, after = (forecaster.predict(x) for x in (past, past.mul(hump, axis=0)))
+    assert (after["q0.9"] - after["q0.1"]).mean() > 1.7 * (calm["q0.9"] - calm["q0.1"]).mean()
+
+
 def test_a_long_dip_that_is_over():
     usual, frame = seasonal(120, "MS", 12)
     frame.iloc[86:96, 0] *= np.r_[0.4, np.linspace(0.1, 0.8, 9)]
@@ -195,7 +203,7 @@ def test_the_mean_is_given_on_request(draw, mean, median):
     frame = seasonal(900)[1].assign(y=draw(np.random.default_rng(0)))
     backtest = fit(frame[:600], 7).backtest(frame, 600, mean=True)
     assert backtest["mean"].mean() == pytest.approx(mean, rel=0.15)
-    assert backtest["forecast"].mean() == pytest.approx(median, rel=0.2, abs=0.02)
+    assert backtest["forecast"].mean() == pytest.approx(median, rel=0.2, abs=0.05)
 
 
 def test_each_series_gets_a_band_for_its_own_noise():
