@@ -67,7 +67,7 @@ def upgraded(state: dict[str, Any]) -> dict[str, Any]:
         schema["effects"] = _effects_of_format_4(**schema["effects"])
     recipe = _renamed(state["recipe"], _RECIPE_KEYS)
     if calibration := recipe.get("calibration"):
-        calibration.setdefault("skews", np.zeros_like(calibration["median_weights"]))
+        calibration.setdefault("skews", np.zeros((*np.shape(calibration["median_weights"]), 2)))
         calibration.setdefault("recent_power", 0.0)
     return state | {"schema": schema, "recipe": recipe}
 

@@ -9,7 +9,7 @@ A solution is one matrix: a row of coefficients for each term, and a last row of
 """
 
 import itertools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from operator import attrgetter
 from typing import Any, NamedTuple, Self, TypeAlias
@@ -235,9 +235,9 @@ def fit_ridge(
         solve, solve_early = _solver(training, weights), _solver(early, weights[:cut])
         best: list[_Scored] = []
         for prior in priors:
-            for solution, early_solution in zip(solve(prior), solve_early(prior), strict=True):
-                error = on_validation(solution) + on_last_third(early_solution)
-                best.append(_Scored(prior.complexity_penalty * error, solution))
+            solutions = solve(prior)
+            errors = on_validation(solutions) + on_last_third(solve_early(prior))
+            best += map(_Scored, prior.complexity_penalty * errors, solutions)
             best = sorted(best, key=attrgetter("error"))[:_AVERAGED]
             if not has_time():
                 break
@@ -258,19 +258,19 @@ def _huber_weights(samples: Samples, solution: np.ndarray) -> np.ndarray | None:
     return limit / np.maximum(errors, limit) if limit > 0 else None
 
 
-def _squared_error(samples: Samples) -> Callable[[np.ndarray], float]:
-    """Return the function from a solution to its squared error on `samples`.
+def _squared_error(samples: Samples) -> Callable[[np.ndarray], np.ndarray]:
+    """Return the function from solutions to their squared errors on `samples`.
 
     It uses the triangular factor of a QR decomposition, which has the same sums of squares in few
     rows, so its cost does not depend on the number of samples.
     """
     factor = np.linalg.qr(np.c_[samples.x, np.ones(len(samples.x)), samples.y], mode="r")
     inputs, labels = np.hsplit(factor, [samples.x.shape[1] + 1])
-    return lambda solution: float(np.sum((inputs @ solution - labels) ** 2))
+    return lambda solutions: np.sum((inputs @ solutions - labels) ** 2, axis=(1, 2))
 
 
-def _solver(samples: Samples, weights: np.ndarray) -> Callable[[Prior], Iterator[np.ndarray]]:
-    """Return a function that yields a prior's weighted ridge solution for each penalty."""
+def _solver(samples: Samples, weights: np.ndarray) -> Callable[[Prior], np.ndarray]:
+    """Return a function that gives a prior's weighted ridge solution for each penalty."""
     x, y = samples
     weights = weights / weights.sum()
     x_mean, y_mean = weights @ x, weights @ y
@@ -278,15 +278,15 @@ def _solver(samples: Samples, weights: np.ndarray) -> Callable[[Prior], Iterator
     centred = (x - x_mean) * root_weights
     gram, moment = centred.T @ centred, centred.T @ ((y - y_mean) * root_weights)
 
-    def solve(prior: Prior) -> Iterator[np.ndarray]:
+    def solve(prior: Prior) -> np.ndarray:
         used = prior.variance > 0
         deviation = np.sqrt(prior.variance[used])[:, None]
         eigenvalues, vectors = np.linalg.eigh(deviation * gram[np.ix_(used, used)] * deviation.T)
         vectors = deviation * vectors
         rotated = vectors.T @ moment[used]
-        for strength in _RIDGE_STRENGTHS:
-            slopes = np.zeros_like(moment)
-            slopes[used] = vectors @ (rotated / (np.maximum(eigenvalues, 0) + strength)[:, None])
-            yield np.vstack([slopes, y_mean - x_mean @ slopes])
+        penalized = np.maximum(eigenvalues, 0) + _RIDGE_STRENGTHS[:, None]
+        slopes = np.zeros((len(penalized), *moment.shape))
+        slopes[:, used] = vectors @ (rotated / penalized[..., None])
+        return np.concatenate([slopes, (y_mean - x_mean @ slopes)[:, None]], axis=1)
 
     return solve

@@ -38,7 +38,6 @@ from keras_darnn.recipes.batches import Batches, DrawnBatches, Draws, TrainingDe
 from keras_darnn.recipes.estimation import (
     BaselineOptions,
     Sample,
-    at_steps,
     boosted_residuals,
     effective_size,
     knots,
@@ -141,7 +140,7 @@ class DefaultRecipe:
     def forecast(self, history: History, network: Network) -> Forecasts:
         xp, steps = history.xp, self.spec.all_steps
         estimate, deciles = self._deciles(history, steps, network if self.uses_network else None)
-        median, *quantiles = self.calibration.apply(deciles, steps, self.spec.horizon, xp)
+        mean, median, *quantiles = self.calibration.apply(deciles, steps, self.spec.horizon, xp)
         of_zero = chance_of_zero(history, steps, self.is_intermittent)
         linear = with_zeros(estimate.forecast, 0.5, of_zero, history)
         weighing = Weighing(history, self._without_network, linear, estimate.scale)
@@ -156,8 +155,8 @@ class DefaultRecipe:
             weighing.weighed(with_zeros(value, probability, of_zero, history), probability)
             for value, probability in zip([point, *quantiles], probabilities, strict=True)
         ]
-        skews = at_steps(self.calibration.skews, steps, self.spec.horizon)
-        mean = mean_with_zeros(point + estimate.scale * skews, estimate.bases, of_zero, xp)
+        mean = estimate.forecast + estimate.scale * mean
+        mean = mean_with_zeros(mean, estimate.bases, of_zero, xp)
         return Forecasts(values, weighing.weighed(mean), {"linear": weighing.weighed(linear)})
 
     def untrained_losses(self, training: Windows, validation: Windows) -> dict[str, float] | None:

@@ -50,6 +50,7 @@ _LOG_FACTORS = np.linspace(-2, 6, 201)
 # At effective sample size `n`, a factor grows by `1 + _WIDENING / (1 + n / _WIDENING_SIZE)`.
 _WIDENING, _WIDENING_SIZE = 0.32, 40
 _RECENT_POWER = 0.6
+_SKEW_Z = 1
 # A target is intermittent if the fraction `_ZERO_LABELS` of its labels is zero, unless `with_zeros`
 # raises its error on a sample by more than the factor `_ZERO_MARGIN`.
 _ZERO_LABELS, _ZERO_MARGIN, _ZERO_SAMPLE_SIZE = 0.02, 1.01, 500
@@ -160,7 +161,8 @@ class Calibration:
     median_weights: np.ndarray  # (knots, targets): the shrinkage weight of the network's median
     shape_weight: np.ndarray  # a scalar: the shrinkage weight of the shape of its deciles
     factors: np.ndarray  # (knots, targets, quantiles): multipliers of the distance from the median
-    skews: np.ndarray  # (knots, targets): the mean minus the median
+    # (knots, targets, 2): where errors are skewed, what is added to give the median and the mean
+    skews: np.ndarray
     # The distances are also multiplied by this power of the recent errors over their scale.
     recent_power: np.ndarray = field(default_factory=lambda: np.array(_RECENT_POWER))
 
@@ -169,7 +171,8 @@ class Calibration:
         """Return the calibration without held-out rows: no correction, and wide quantiles."""
         shape = (len(knots(horizon)), targets)
         factors = np.full((*shape, len(quantiles)), _UNTESTED_FACTOR)
-        return cls(np.array(quantiles), np.zeros(shape), np.array(0.0), factors, np.zeros(shape))
+        skews = np.zeros((*shape, 2))
+        return cls(np.array(quantiles), np.zeros(shape), np.array(0.0), factors, skews)
 
     @classmethod
     def fit(
@@ -190,7 +193,7 @@ class Calibration:
         median_weights = correction_weights(sample, errors, median, prior, untested=prior / 2)
         shape_weight = shrinkage_weight(training, _SHAPE_PRIOR_SIZE)
         residuals = errors - at_steps(median_weights, sample.steps, spec.horizon) * median
-        factors = cls.untested(quantiles, spec.horizon, spec.targets).factors
+        self = cls.untested(quantiles, spec.horizon, spec.targets)
         knot_steps, shape = knots(spec.horizon), _shape(deciles, shape_weight)
         for group in sample.groups():
             if not group.effective_size:
@@ -204,10 +207,8 @@ class Calibration:
             # Knots beyond the furthest label keep this factor, and count as smaller samples.
             n = group.effective_size * (knot_steps[group.knot] / knot_steps[group.knot :]) ** 2
             widening = 1 + _WIDENING / (1 + n / _WIDENING_SIZE)
-            factors[group.knot :, group.target] = np.outer(widening, best)
-        return cls(
-            np.array(quantiles), median_weights, np.array(shape_weight), factors, 0 * median_weights
-        )
+            self.factors[group.knot :, group.target] = np.outer(widening, best)
+        return replace(self, median_weights=median_weights, shape_weight=np.array(shape_weight))
 
     def with_skews(self, sample: Sample, errors: np.ndarray, scales: np.ndarray) -> Self:
         """Estimate the skews from the forecast's `errors`, which are in units of their `scales`."""
@@ -215,8 +216,16 @@ class Calibration:
         for group in sample.groups():
             if group.effective_size:
                 own = group.of(errors)
-                skew = np.average(own, weights=group.of(scales) + _MIN_ERROR) - np.median(own)
-                skews[group.knot :, group.target] = skew
+                median, mean = (
+                    np.median(own),
+                    np.average(own, weights=group.of(scales) + _MIN_ERROR),
+                )
+                # A bias that both share need not last, so neither moves by more than they differ.
+                to_median = np.clip(median, *sorted([0, median - mean]))
+                to_mean = np.clip(mean, *sorted([0, mean - median]))
+                by_chance = _SKEW_Z / np.sqrt(group.effective_size)
+                to_median -= np.clip(to_median, -by_chance, by_chance)
+                skews[group.knot :, group.target] = to_median, to_mean
         return replace(self, skews=skews)
 
     @property
@@ -227,20 +236,21 @@ class Calibration:
         return replace(self, median_weights=0 * self.median_weights, shape_weight=np.array(0.0))
 
     def apply(self, deciles: Any, steps: np.ndarray, horizon: int, xp: Any) -> list[Any]:
-        """Return the median and then each quantile, each `(windows, steps, targets)`."""
-        median = deciles[..., MEDIAN] * at_steps(self.median_weights, steps, horizon)
+        """Return the mean, the median and then each quantile, each `(windows, steps, targets)`."""
+        centre = deciles[..., MEDIAN] * at_steps(self.median_weights, steps, horizon)
+        median, mean = (centre + at_steps(self.skews[..., i], steps, horizon) for i in range(2))
         shape = _shape(deciles, float(self.shape_weight))
         factors = at_steps(self.factors, steps, horizon)
         results = [median] * len(self.quantiles)
         # Outwards from the median, so that no factor can make two quantiles cross.
         below, above = median, median
         for i in np.argsort(np.abs(self.quantiles - 0.5)):
-            value = median + _distance(shape, self.quantiles[i]) * factors[..., i]
+            value = centre + _distance(shape, self.quantiles[i]) * factors[..., i]
             if self.quantiles[i] < 0.5:
                 results[i] = below = xp.minimum(value, below)
             elif self.quantiles[i] > 0.5:
                 results[i] = above = xp.maximum(value, above)
-        return [median, *results]
+        return [mean, median, *results]
 
 
 def _shape(deciles: Any, weight: float) -> Any:
