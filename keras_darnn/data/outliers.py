@@ -42,6 +42,7 @@ SHORT = 2  # An episode of up to this many rows counts as outliers, even while i
 _LEVEL_CHANGES, _LEVEL_CYCLES, _EXTREME_RESIDUALS = 6, 20, 2
 # The prior probability that one extreme row is a new level, in noise and in a random walk.
 _LASTING = (0.2, 0.45)
+_MOSTLY = 2 / 3
 _SIMILAR = 2  # Episodes are alike if their sizes differ by less than this factor.
 
 
@@ -178,7 +179,7 @@ class _Episodes:
     def __init__(self, screening: _Screening, y: np.ndarray, horizon: int) -> None:
         self.screening = screening
         # An episode of this length has lasted, as far as a forecast is concerned.
-        self.long = min(SHORT + horizon, screening.longest)
+        self.long = min(SHORT + max(horizon, screening.season, _LEVEL_ROWS), screening.longest)
         self.found = Outliers(y, y.copy(), y.copy(), np.zeros(len(y), np.int32), np.zeros(len(y)))
         self.ordinary_residuals = np.nan_to_num(np.abs(screening.seasonal_residuals))
         self.free_from = 0  # the first cell after the last episode
@@ -221,8 +222,15 @@ class _Episodes:
             return
         n, n_counted = np.arange(1, len(cells) + 1), np.cumsum(is_counted)
         size = np.cumsum(np.where(is_counted, deviations, 0)) / n_counted
-        returns = (deviations[1:] < _RETURNED * size[:-1]) & is_counted[1:] & (n[1:] > n_rows)
-        length = int(np.argmax(returns)) + 1 if returns.any() else len(cells)
+
+        # It ends when the series returns, or at an outlier from the episode's own level.
+        later, near = deviations[1:], _RETURNED * size[:-1]
+        returns = (later < near) & (-later < np.maximum(near, _ONE_ROW * scale))
+        breaks = np.abs(screening.residuals[cells[1:]]) > _ONE_ROW * screening.scale[cells[1:]]
+        breaks &= (np.abs(later - size[:-1]) > size[:-1]) & (n[1:] > _LEVEL_ROWS)
+        ends = (returns | breaks) & is_counted[1:] & (n[1:] > n_rows)
+        length = int(np.argmax(np.append(ends, True))) + 1
+        has_returned = length < len(cells) and returns[length - 1]
 
         # What each origin in the episode reads.
         rows, is_short = cells[:length], (n_counted <= SHORT) & (n >= n_rows)
@@ -237,13 +245,13 @@ class _Episodes:
 
         # What later origins read.
         last = np.flatnonzero(~np.isnan(found.observed[rows]))[-1]
-        if returns.any() and (length <= SHORT or is_large):
+        if has_returned and (length <= SHORT or is_large):
             # A long episode's replacement gets a ramp that meets the row which ended it.
             gap = np.clip(found.observed[cells[length]] - expected[length], -scale, scale)
             ramp = gap * n[:length] / (length + 1) if length > SHORT else 0
             found.cleaned[rows] = found.expected[rows] + ramp
             found.replaced.append(Episode(start, start + last))
-        elif not returns.any() and 0 < found.lasting[start + last] <= 0.5:
+        elif not has_returned and 0 < found.lasting[start + last] <= 0.5:
             found.replaced.append(Episode(start, start + last))
 
     def _deviations(self, cells: np.ndarray, n_rows: int) -> tuple[np.ndarray, ...]:
@@ -279,13 +287,15 @@ class _Episodes:
         prior = 1 - (1 - np.interp(persistence, [0, 0.5], _LASTING)) ** n_rows
         lengths, sizes = np.reshape(self.earlier[screening.series[start]], (-1, 2)).T
         lengths = lengths[np.abs(np.log(sizes / size)) < np.log(_SIMILAR), None]
-        n_so_far = (lengths >= n_rows).sum(axis=0) + 1
-        goes_on, lasts = (((lengths >= x).sum() + prior) / n_so_far for x in (SHORT + 1, self.long))
-        return np.where((goes_on > 0.5) & (lasts < 2 / 3 * goes_on), 0, lasts)
+        goes_on, lasts = (
+            ((lengths >= x).sum() + 2 * prior) / ((lengths >= n_rows).sum(axis=0) + 2)
+            for x in (SHORT + 1, self.long)
+        )
+        return np.where((goes_on > 0.5) & (lasts < _MOSTLY * goes_on), 0, lasts)
 
     def _has_shifted(self, start: int, size: float) -> bool:
         has_lasted = any(n >= self.long for n, _ in self.earlier[self.screening.series[start]])
-        return has_lasted and self._lasting(start, size, np.ones(1))[0] > 0.5
+        return has_lasted and self._lasting(start, size, np.ones(1))[0] > _MOSTLY
 
     def _min_deviation(self, start: int) -> float:
         """Return the mean deviation below which a long episode counts as ordinary variation.

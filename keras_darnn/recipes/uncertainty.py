@@ -50,7 +50,6 @@ _LOG_FACTORS = np.linspace(-2, 6, 201)
 # At effective sample size `n`, a factor grows by `1 + _WIDENING / (1 + n / _WIDENING_SIZE)`.
 _WIDENING, _WIDENING_SIZE = 0.32, 40
 _RECENT_POWER = 0.6
-_SKEW_Z = 1
 # A target is intermittent if the fraction `_ZERO_LABELS` of its labels is zero, unless `with_zeros`
 # raises its error on a sample by more than the factor `_ZERO_MARGIN`.
 _ZERO_LABELS, _ZERO_MARGIN, _ZERO_SAMPLE_SIZE = 0.02, 1.01, 500
@@ -223,7 +222,8 @@ class Calibration:
                 # A bias that both share need not last, so neither moves by more than they differ.
                 to_median = np.clip(median, *sorted([0, median - mean]))
                 to_mean = np.clip(mean, *sorted([0, mean - median]))
-                by_chance = _SKEW_Z / np.sqrt(group.effective_size)
+                # A network learns the median itself.
+                by_chance = np.inf if self.uses_network else 1 / np.sqrt(group.effective_size)
                 to_median -= np.clip(to_median, -by_chance, by_chance)
                 skews[group.knot :, group.target] = to_median, to_mean
         return replace(self, skews=skews)

@@ -84,6 +84,14 @@ def test_a_new_level_and_the_rows_before_it_are_read_as_they_are(freq, rows):
     np.testing.assert_allclose(read_at_the_end(frame, rows + 12), frame["y"][-rows - 12 :])
 
 
+@pytest.mark.parametrize("factor", [0, 10])
+def test_a_typo_is_replaced_and_the_new_level_around_it_is_kept(factor):
+    usual, frame = usual_and_noisy()
+    frame.iloc[-30:] *= 1.7
+    frame.iloc[-4] *= factor
+    np.testing.assert_allclose(read_at_the_end(frame, 30), 1.7 * usual[-30:], rtol=0.12)
+
+
 def troubled(seed):
     random, (_, frame) = np.random.default_rng(seed), usual_and_noisy("D", 260, seed)
     for start in random.integers(3, 255, 8):
