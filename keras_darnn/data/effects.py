@@ -159,4 +159,5 @@ def _interpolated(x: Any, knots: Sequence[float], values: Sequence[float], xp: A
     if xp is np:
         return np.interp(x, knots, values)
     passed = xp.clip((x - np.array(knots[:-1], float)) / np.diff(knots), 0.0, 1.0)
-    return xp.sum(passed * np.diff(values), axis=-1, keepdims=True) + values[0] + 0 * x
+    result = xp.sum(passed * np.diff(values), axis=-1, keepdims=True) + values[0]
+    return xp.where(xp.not_equal(x, x), x, result)

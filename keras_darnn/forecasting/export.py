@@ -63,7 +63,7 @@ def export_inputs(schema: Schema, latest: Windows, dtype: str) -> dict[str, np.n
         )
     spec, shapes = latest.spec, _input_shapes(schema)
     every, known = slice(None), slice(spec.first_known, None)
-    latest = latest.looking_back(spec.lookback + spec.replay_lags.max())
+    latest = latest.looking_back(spec.lookback + int(spec.replay_lags.max()))
     given = latest.as_observed()
 
     def last(name: str, offset: int = 0) -> np.ndarray:

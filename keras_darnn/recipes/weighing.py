@@ -59,11 +59,17 @@ class Weighing:
 
     def weighed(self, quantile: Any, probability: float = 0.5) -> Any:
         """Weigh one of the recipe's quantiles. The result includes the effects."""
-        (distance,) = logistic_quantiles([probability]).tolist()
         # While the newest rows may be outliers or a new level, a quantile lies at one of the two.
-        needed = ones_where_positive(self.change, self.xp) * (1 - 2 * probability) + probability
-        moved = self.change * ones_where_positive(self.lasting - needed, self.xp)
-        return quantile * self.own_weight + self.others + self.spread * distance + moved
+        xp, change = self.xp, self.change
+        if_rise, if_fall = (
+            ones_where_positive(self.lasting - needed, xp)
+            for needed in (1 - probability, probability)
+        )
+        result = quantile * self.own_weight + self.others
+        result = result + change * xp.where(change > 0, if_rise, if_fall)
+        (distance,) = logistic_quantiles([probability]).tolist()
+        # TFLite's converter loses the shape of a product with zero.
+        return result + self.spread * distance if distance else result
 
 
 def _candidates(history: History, model: Model, steps: np.ndarray, forecast: Any) -> Any:
@@ -125,7 +131,8 @@ def _from_last_cycles(history: History, kind: Kind, steps: np.ndarray) -> Any:
 
     def median_of_three(offsets: np.ndarray, period: int) -> Any:
         a, b, c = (history.at(kind, offsets - cycle * period) for cycle in range(3))
-        return xp.maximum(xp.minimum(a, b), xp.minimum(xp.maximum(a, b), c)) + 0 * (a + b + c)
+        median = xp.maximum(xp.minimum(a, b), xp.minimum(xp.maximum(a, b), c))
+        return where_present(median, a + b + c, xp)
 
     def mean(rows: Any) -> Any:
         return xp.mean(rows, axis=1, keepdims=True)
