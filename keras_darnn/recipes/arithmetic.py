@@ -5,6 +5,8 @@ from typing import Any
 import numpy as np
 
 _HUGE = 1e30
+# Added to a constant factor that may be zero, since TFLite's converter would lose the batch axis.
+ALMOST_ZERO = 1e-30
 
 
 def is_missing(x: Any, xp: Any) -> Any:

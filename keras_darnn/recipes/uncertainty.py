@@ -13,7 +13,13 @@ import numpy as np
 
 from keras_darnn.data.windows import History, Windows, WindowSpec
 from keras_darnn.layers.forecasting_layers import logistic_quantiles
-from keras_darnn.recipes.arithmetic import ones_where_present, or_else, or_zero, pinball
+from keras_darnn.recipes.arithmetic import (
+    ALMOST_ZERO,
+    ones_where_present,
+    or_else,
+    or_zero,
+    pinball,
+)
 from keras_darnn.recipes.base_forecasts import BaseForecasts, spans_of
 from keras_darnn.recipes.estimation import (
     BaselineOptions,
@@ -220,8 +226,8 @@ class Calibration:
                     np.average(own, weights=group.of(scales) + _MIN_ERROR),
                 )
                 # A bias that both share need not last, so neither moves by more than they differ.
-                to_median = np.clip(median, *sorted([0, median - mean]))
-                to_mean = np.clip(mean, *sorted([0, mean - median]))
+                to_median = np.median([0, median, median - mean])
+                to_mean = np.median([0, mean, mean - median])
                 # A network learns the median itself.
                 by_chance = np.inf if self.uses_network else 1 / np.sqrt(group.effective_size)
                 to_median -= np.clip(to_median, -by_chance, by_chance)
@@ -237,7 +243,7 @@ class Calibration:
 
     def apply(self, deciles: Any, steps: np.ndarray, horizon: int, xp: Any) -> list[Any]:
         """Return the mean, the median and then each quantile, each `(windows, steps, targets)`."""
-        centre = deciles[..., MEDIAN] * at_steps(self.median_weights, steps, horizon)
+        centre = deciles[..., MEDIAN] * at_steps(self.median_weights + ALMOST_ZERO, steps, horizon)
         median, mean = (centre + at_steps(self.skews[..., i], steps, horizon) for i in range(2))
         shape = _shape(deciles, float(self.shape_weight))
         factors = at_steps(self.factors, steps, horizon)
@@ -256,7 +262,7 @@ class Calibration:
 def _shape(deciles: Any, weight: float) -> Any:
     """Return the deciles minus their median, shrunk towards those of a logistic distribution."""
     learned, logistic = deciles - deciles[..., MEDIAN, None], logistic_quantiles(DECILES)
-    return learned * weight + logistic * (1 - weight)
+    return learned * (weight + ALMOST_ZERO) + logistic * (1 - weight)
 
 
 def _distance(shape: Any, quantile: float) -> Any:

@@ -16,6 +16,7 @@ from keras_darnn.data.outliers import SHORT
 from keras_darnn.data.windows import History, Kind, same_phase
 from keras_darnn.layers.forecasting_layers import logistic_quantiles
 from keras_darnn.recipes.arithmetic import (
+    ALMOST_ZERO,
     ones_where_positive,
     ones_where_present,
     or_else,
@@ -65,11 +66,9 @@ class Weighing:
             ones_where_positive(self.lasting - needed, xp)
             for needed in (1 - probability, probability)
         )
-        result = quantile * self.own_weight + self.others
-        result = result + change * xp.where(change > 0, if_rise, if_fall)
-        (distance,) = logistic_quantiles([probability]).tolist()
-        # TFLite's converter loses the shape of a product with zero.
-        return result + self.spread * distance if distance else result
+        moved = change * xp.where(change > 0, if_rise, if_fall)
+        (distance,) = (logistic_quantiles([probability]) + ALMOST_ZERO).tolist()
+        return quantile * self.own_weight + self.others + self.spread * distance + moved
 
 
 def _candidates(history: History, model: Model, steps: np.ndarray, forecast: Any) -> Any:

@@ -69,16 +69,20 @@ def test_an_export_equals_predict(shop_forecaster, format, name, run, tmp_path):
 
 
 @pytest.mark.slow
+@needs_recent_keras
 def test_one_export_serves_a_whole_panel_with_its_mean_and_bounds(tmp_path):
     sales = shop(120)[["sales"]]
     frame = pd.concat([sales.assign(store="a"), (100 * sales).assign(store="b")])
-    forecaster = Forecaster("sales", series="store", horizon=2, units=2, bounds=(60, None))
-    forecaster.fit(frame, verbose=0, time_limit=0.001).export(tmp_path, mean=True)
+    forecaster = Forecaster(
+        "sales", series="store", horizon=2, units=2, bounds=(60, None), quantiles=[0.1]
+    )
+    forecaster.fit(frame, verbose=0, time_limit=0.001)
+    forecaster.export(path := tmp_path / "model.tflite", "litert", mean=True)
     frame = pd.concat([frame, (9 * sales).assign(store="unseen")])
-    expected = forecaster.predict(frame, mean=True)[["forecast", "mean"]].to_numpy()
+    expected = forecaster.predict(frame, mean=True)[["forecast", "q0.1", "mean"]].to_numpy()
     assert (expected[:2] == 60).all()
-    output = run_saved_model(tmp_path, forecaster.export_inputs(frame))
-    np.testing.assert_allclose(output[..., 0], expected.reshape(3, 2, 2).swapaxes(1, 2), 1e-4)
+    output = run_litert(path, forecaster.export_inputs(frame))
+    np.testing.assert_allclose(output[..., 0], expected.reshape(3, 2, 3).swapaxes(1, 2), 1e-4)
 
 
 def test_inputs_are_refused_for_steps_that_are_not_consecutive():
