@@ -11,6 +11,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from keras_darnn._validation import warn
+
 _COLUMNS_IN_ERROR = 20
 _BOOLEANS = {"false": "0", "true": "1"}
 
@@ -23,6 +25,9 @@ ROUND_MISSING_CODES = [-x * 10**n for x in range(1, 10) for n in range(2, 7)]
 ROUND_MISSING_CODES += [
     -float(d * n + "." + d * k) for d in "78" for n in (3, 4, 5) for k in (0, 1, 2)
 ]
+
+# A total may be rounded. It must dwarf each row, or a large value could equal it by chance.
+_SUM_TOLERANCE, _MIN_SUM_OVER_ROW = 0.002, 4
 
 _SAMPLE_SIZE = 500  # Enough cells to tell what a column holds, however long it is.
 _LINES_IN_ERROR = 10
@@ -88,6 +93,20 @@ def _without_type(label: str) -> str:
     return re.sub(
         r"(?<=\d)\.0+(?=[,)]|$)|'", "", _BOOLEANS.get(plain_name(label), plain_name(label))
     )
+
+
+def without_sums(frame: pd.DataFrame, names: Iterable[Hashable]) -> pd.DataFrame:
+    """Drop a first or last row that holds the sum of the others in one of these columns."""
+    chosen = frame.loc[:, frame.columns.isin([*names])].select_dtypes("number")
+    for name, column in chosen.items() if len(frame) > _MIN_SUM_OVER_ROW else ():
+        values = column.to_numpy("float64", na_value=np.nan)
+        for row, others in [(-1, slice(-1)), (0, slice(1, None))]:
+            total, rest = values[row], np.nan_to_num(values[others])
+            is_sum = np.isclose(rest.sum(), total, _SUM_TOLERANCE, 0)
+            if is_sum and abs(total) > _MIN_SUM_OVER_ROW * np.abs(rest).max():
+                warn(f"Left out the {'last' if row else 'first'} row, the total of {name!r}.")
+                return frame.iloc[others]
+    return frame
 
 
 def map_distinct(cells: pd.Series, function: Callable[[Any], Any]) -> pd.Series:

@@ -75,11 +75,15 @@ def clip_unless_violated(forecast: Any, bounds: Sequence[Bounds], past: Any, xp:
     return forecast
 
 
-def never_falling(forecast: Any, is_total: Sequence[bool], past: Any, xp: Any) -> Any:
-    """Keep running totals from falling, except in windows whose `past` has fallen."""
+def never_falling(forecast: Any, is_total: Sequence[bool], past: Any, lasting: Any, xp: Any) -> Any:
+    """Keep running totals from falling, except in windows whose `past` has fallen.
+
+    Where `lasting` says that the newest rows are probably typos, the floor is the oldest row.
+    """
     if not any(is_total):
         return forecast
-    steps, highest = np.arange(forecast.shape[-2]), xp.maximum(forecast, past[:, -1:])
+    floor = xp.where(lasting * (0.5 - lasting) > 0, past[:, :1], past[:, -1:])
+    steps, highest = np.arange(forecast.shape[-2]), xp.maximum(forecast, floor)
     for distance in 2 ** np.arange(len(steps).bit_length()):
         highest = xp.maximum(highest, xp.take(highest, np.maximum(steps - distance, 0), axis=-2))
     before = xp.concatenate([past[:, :1], past[:, :-1]], axis=1)

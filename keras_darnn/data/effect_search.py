@@ -157,7 +157,7 @@ class _Search:
                 rejected.append(candidate)
 
     def add_patterns_in_time(self) -> None:
-        """Add special days and cycles, each time the one that explains most with fewest values."""
+        """Add special days and cycles, each time the one with the most evidence."""
         for _ in range(_MAX_TRIES):
             best = max(filter(None, self._patterns()), key=self._evidence, default=None)
             if best is None or self._evidence(best) <= 0:
@@ -199,6 +199,10 @@ class _Search:
         # Each row is in four pairs.
         n = np.count_nonzero(np.abs(errors[0]) > 0) / 4 / self.features.correlated_series
         return float(n * np.log(before / (after + 1e-9 * before)) - penalty)
+
+    def _gain_per_value(self, effect: Effect) -> float:
+        before, after = np.nansum(np.abs(self._errors(effect, self.features.pairs)), axis=1)
+        return float((before - after) / np.count_nonzero(effect.values))
 
     def _curves(self, tried: list[Feature]) -> Iterator[Effect]:
         """Yield the candidates, without knots. A flag that was `tried` alone may also interact."""
@@ -277,9 +281,15 @@ class _Search:
             times = features.table.frequency.to_local(features.table.times)
             years = times.year.to_numpy()
             months = 12 * years + times.month.to_numpy()
-            for name in DAY_NUMBERS:
-                periods, least = (years, _MIN_YEARS) if name == "date" else (months, _MIN_MONTHS)
-                yield self._fit_levels(name, periods, least, expected)
+            days = [self._fit_levels("date", years, _MIN_YEARS, expected)]
+            days += [
+                self._fit_levels(x, months, _MIN_MONTHS, expected)
+                for x in DAY_NUMBERS
+                if x != "date"
+            ]
+            # Ranked by total gain, "the 15th and the 31st" would displace "month's end".
+            supported = [each for each in days if each and self._evidence(each) > 0]
+            yield max(supported, key=self._gain_per_value, default=None)
         if features.with_cycles:
             residuals = pd.Series((self.y - expected) / self.sizes).groupby(features.steps).mean()
             whole, smooth = _periods(residuals.dropna())

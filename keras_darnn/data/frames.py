@@ -104,6 +104,16 @@ class Rows:
             notes.add("dropped rows that repeat another exactly", dropped[0], len(dropped))
         return self
 
+    def take(self, is_kept: np.ndarray) -> Self:
+        """Return some of the rows, which keep their positions."""
+        return replace(
+            self,
+            order=self.order[is_kept],
+            times=self.times[is_kept],
+            series=self.series[is_kept],
+            position=self.position[is_kept],
+        )
+
     def column(self, name: Hashable) -> pd.Series:
         """The column's cells in sorted order, indexed by time."""
         return lookup(self.frame, name).take(self.order).set_axis(self.times)
@@ -216,6 +226,7 @@ class Column:
     def encode(self, rows: Rows, notes: Notes) -> np.ndarray:
         """Return `(rows, width)` floats, with NaN where a cell is missing."""
         cells = rows.column(self.name)
+        cells = _without_blank_text(cells) if self.ignores_case else cells
         is_blank = cells.isna().to_numpy()
         if self.categories is None:
             numbers = _to_numbers(cells)
@@ -281,7 +292,7 @@ def infer_columns(
     """
     columns = []
     for name, role in roles.items():
-        cells = rows.column(name)
+        cells = _without_blank_text(rows.column(name))
         seen = cells[is_fit_row].dropna()
         categories = None if _is_numeric(cells) else sorted(_to_text(seen).unique())
         column = Column(name, role or "driver", categories, ignores_case=True)
@@ -348,6 +359,10 @@ def _to_numbers(cells: pd.Series) -> np.ndarray:
             "Correct it, or replace it with NaN to have it treated as missing."
         )
     return numbers
+
+
+def _without_blank_text(cells: pd.Series) -> pd.Series:
+    return cells.mask(_to_text(cells) == "") if cells.dtype.kind in "OU" else cells
 
 
 def _to_text(cells: pd.Series) -> pd.Index:

@@ -9,7 +9,7 @@ from keras_darnn._columns import MISSING_CODES, ROUND_MISSING_CODES, plain_name
 
 _FAR = 3  # A code is this many times as large as any earlier value of its series.
 # Absent rows are taken for zeros if gaps follow this fraction of the rows, and at least this many.
-_GAP_FRACTION, _MIN_GAPS = 0.1, 5
+_GAP_FRACTION, _MIN_GAPS, _REACH_PER_GAP = 0.1, 5, 4
 
 
 def is_missing_code(values: np.ndarray, series: np.ndarray) -> np.ndarray:
@@ -37,7 +37,9 @@ def refuse_absent_zeros(
         return
     relative = seen / seen.groupby(series[seen.index]).transform("mean")
     are_counts = seen.min() == 1 and (seen % 1 == 0).all()
-    if are_counts or (is_daily_or_longer and relative.min() < relative.diff().abs().mean() / 2):
+    # The more rows are absent, the further from zero the smallest sale may be.
+    reach = relative.diff().abs().mean() * max(0.5, _REACH_PER_GAP * n_gaps / len(seen))
+    if are_counts or (is_daily_or_longer and relative.min() < reach):
         raise ValueError(
             f"Rows are absent in {n_gaps} places, and {name!r} is never zero, so steps without a "
             "sale may have no row. Add the absent rows, as `frame.asfreq` does: with 0 if nothing "

@@ -42,6 +42,7 @@ SHORT = 2  # An episode of up to this many rows counts as outliers, even while i
 _LEVEL_CHANGES, _LEVEL_CYCLES, _EXTREME_RESIDUALS = 6, 20, 2
 # The prior probability that one extreme row is a new level, in noise and in a random walk.
 _LASTING = (0.2, 0.45)
+_LASTING_IN_TOTAL = 0.95  # in a running total, unless the row doubles it
 _MOSTLY = 2 / 3
 _SIMILAR = 2  # Episodes are alike if their sizes differ by less than this factor.
 
@@ -285,6 +286,10 @@ class _Episodes:
         signs = np.sign(np.nan_to_num(screening.residuals[start - screening.scale_rows : start]))
         persistence = signs[1:] @ signs[:-1] / max(signs @ signs, 1)
         prior = 1 - (1 - np.interp(persistence, [0, 0.5], _LASTING)) ** n_rows
+        rows = screening.y[start - screening.scale_rows : start + 1]
+        changes = np.diff(rows)
+        if not (changes < 0).any() and (changes > 0).sum() > _MIN_RESIDUALS and size < rows[-2]:
+            prior[:] = _LASTING_IN_TOTAL
         lengths, sizes = np.reshape(self.earlier[screening.series[start]], (-1, 2)).T
         lengths = lengths[np.abs(np.log(sizes / size)) < np.log(_SIMILAR), None]
         goes_on, lasts = (

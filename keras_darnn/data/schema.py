@@ -7,6 +7,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
+from keras_darnn._columns import without_sums
 from keras_darnn.data.adjustment import AdjustedWindows, Adjustment
 from keras_darnn.data.bounds import (
     Bounds,
@@ -114,6 +115,7 @@ class Schema:
         """
         frame = as_frame(frame, request.targets)
         request = request.with_names_in(frame)
+        frame = without_sums(frame, request.targets)
         keys, rows = Keys.find(
             frame, request.time, request.series, request.targets, request.time_options, notes
         )
@@ -270,16 +272,16 @@ class Schema:
         zone = f" in {self.frequency.zone}" if self.frequency.zone else ""
         return f"Found {self.frequency.describe()}{zone}. {reads}"
 
-    def bounded(self, forecast: Any, past: Any, xp: Any = np) -> Any:
-        """Keep forecasts within their bounds. `past` holds the targets of each window."""
+    def bounded(self, forecast: Any, past: Any, lasting: Any, xp: Any = np) -> Any:
+        """Keep forecasts within their bounds. `past` and `lasting` are those of each window."""
         if self.request.bounds is None:
-            forecast = never_falling(forecast, self.is_total, past, xp)
+            forecast = never_falling(forecast, self.is_total, past, lasting, xp)
             return clip_unless_violated(forecast, self.bounds, past, xp)
         return clip(forecast, self.bounds, xp)
 
     def sort(self, frame: Any, notes: Notes) -> Rows:
         """Sort a frame, and check that its times are like those of training."""
-        frame = as_frame(frame, self.request.targets)
+        frame = without_sums(as_frame(frame, self.request.targets), self.request.targets)
         if self.keys.axis.kind == "rows" and self.request.time is None:
             self.keys.note_unused_times(frame, notes)
         rows = self.keys.sort(frame, notes)

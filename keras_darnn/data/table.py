@@ -120,6 +120,11 @@ def build_table(
     A longer gap ends a segment. Closed sessions are no gap, but with `keep_phase` their steps are
     counted, so that the seasons stay in phase.
     """
+    # As a step, a stray Saturday would put all earlier rows out of phase.
+    if (is_stray := frequency.is_closed(rows.times) & (rows.position > 0)).any():
+        action = "left out rows on days of the week that are usually closed"
+        notes.add(action, rows.times[is_stray][-1], int(is_stray.sum()))
+        rows = rows.take(~is_stray)
     n_absent = _absent_steps(rows, frequency, notes)
     closed = np.flatnonzero(n_absent)
     closed = closed[frequency.is_reopening(rows.times[closed], rows.times[closed + 1])]

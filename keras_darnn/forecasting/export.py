@@ -168,8 +168,9 @@ class EndToEnd(keras.layers.Layer):
         history = self._history(inputs)
         forecasts, spec = self.recipe.forecast(history, self._run_network), history.spec
         past = inputs["past"][:, -spec.window :, : spec.targets]
+        lasting = history.rows["lasting"]
         point, *others = (
-            self.schema.bounded(history.to_original_scale(standardized), past, ops)
+            self.schema.bounded(history.to_original_scale(standardized), past, lasting, ops)
             for standardized in forecasts.with_mean(self.with_mean)
         )
         return ops.stack([point, *others], axis=1) if others else point

@@ -14,6 +14,7 @@ from keras_darnn.forecasting.devices import Predictor, predictor
 from keras_darnn.model import AttentionModel
 from keras_darnn.recipes import Recipe
 from keras_darnn.recipes.base import Forecasts
+from keras_darnn.recipes.base_forecasts import ORIGIN
 
 
 @dataclass
@@ -53,9 +54,11 @@ class Fitted:
                 "The model's forecast is not finite. Look for extreme values in the frame."
             )
         past = windows.to_original_scale(windows.past_targets())
+        lasting = windows.at("lasting", ORIGIN)
 
         def finished(standardized: np.ndarray) -> np.ndarray:
-            return np.asarray(self.schema.bounded(windows.to_original_scale(standardized), past))
+            forecast = windows.to_original_scale(standardized)
+            return np.asarray(self.schema.bounded(forecast, past, lasting))
 
         baselines = {name: finished(each) for name, each in baselines.items()}
         return Forecasts([*map(finished, values)], finished(mean), baselines)

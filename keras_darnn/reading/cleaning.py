@@ -36,8 +36,6 @@ _METADATA_RATIO = 4
 _MIN_ROWS = 3
 
 _TOTAL = re.compile(r"(?i)((grand |sub)?totals?|sum|summe|gesamt|average|mean):?")
-# A total may be rounded. It must dwarf each row, or a large value could equal it by chance.
-_SUM_TOLERANCE, _MIN_SUM_OVER_ROW = 0.002, 4
 _HASH_LINE = re.compile(rb"^#.*", re.MULTILINE)
 
 
@@ -75,18 +73,6 @@ def cut_below_table(content: bytes, header: Header, delimiter: str) -> tuple[byt
                 break
         warn(message)
     return content[:end], below
-
-
-def without_sums(frame: pd.DataFrame) -> pd.DataFrame:
-    """Drop a first or last row that holds the sum of the others, whatever it is labelled."""
-    for name, column in frame.select_dtypes("number").items():
-        for row, others in [(-1, column.iloc[:-1]), (0, column.iloc[1:])]:
-            value = column.iloc[row]
-            is_sum = pd.notna(value) and abs(value - others.sum()) <= _SUM_TOLERANCE * abs(value)
-            if is_sum and abs(value) > _MIN_SUM_OVER_ROW * others.abs().max():
-                warn(f"Left out the {'last' if row else 'first'} row, the total of {name!r}.")
-                return frame.loc[others.index]
-    return frame
 
 
 def _blocks(lines: list[str]) -> Iterator[slice]:

@@ -8,9 +8,8 @@ from pathlib import Path
 
 import pandas as pd
 
-from keras_darnn._columns import as_tuple, find_column
+from keras_darnn._columns import as_tuple, find_column, without_sums
 from keras_darnn.reading import files
-from keras_darnn.reading.cleaning import without_sums
 from keras_darnn.reading.delimited import Parsed, read_delimited
 from keras_darnn.reading.files import read_parquet, sheet_as_csv, to_utf8
 from keras_darnn.reading.options import ReadOptions, mask_missing_numbers, warn_of_suspect_numbers
@@ -105,7 +104,7 @@ def read_table(
     if frame.empty:
         raise ValueError("The file holds no rows of data.")
     options = dataclasses.replace(options, declared=declared)
-    frame = without_sums(_convert_columns(frame, decimal_evidence, options))
+    frame = without_sums(_convert_columns(frame, decimal_evidence, options), frame.columns)
     if wide is None:
         warn_if_wide(frame)
     elif wide:

@@ -155,8 +155,9 @@ class DefaultRecipe:
             weighing.weighed(with_zeros(value, probability, of_zero, history), probability)
             for value, probability in zip([point, *quantiles], probabilities, strict=True)
         ]
-        mean = estimate.forecast + estimate.scale * mean
-        mean = mean_with_zeros(mean, estimate.bases, of_zero, xp)
+        mean = mean_with_zeros(
+            estimate.forecast + estimate.scale * mean, estimate.bases, of_zero, xp
+        )
         return Forecasts(values, weighing.weighed(mean), {"linear": weighing.weighed(linear)})
 
     def untrained_losses(self, training: Windows, validation: Windows) -> dict[str, float] | None:

@@ -51,6 +51,7 @@ _ROUNDING = 1e-5  # the relative tolerance within which a standardized value cou
 
 class Smoothed(NamedTuple):
     forecasts: list[Any]  # each (windows, steps, targets), and NaN without any row
+    slowest: Any  # one more: simple smoothing with the smallest α, as is usual for rare sales
     # The rest are (windows, 1, targets).
     level: Any  # the mean of the rows
     seasonal_strength: Any  # if intermittent, the shortest season's shrinkage weight; else 1
@@ -63,7 +64,7 @@ class Smoothed(NamedTuple):
 class _Fit(NamedTuple):
     """As in `Smoothed`, but with the steps or rows on the last axis."""
 
-    forecasts: list[Any]
+    forecasts: list[Any]  # and then the slowest
     seasonal_strength: Any
     error: Any
     recent_error: Any
@@ -86,8 +87,8 @@ def smooth(history: History, steps: np.ndarray) -> Smoothed:
     level = ratio(_total(values, xp), _total(present, xp), xp) + zero
     strength = 1 + is_intermittent * (fit.seasonal_strength - 1)
     others = level, strength, is_non_negative, fit.error, fit.recent_error, fit.n_errors
-    forecasts = [_transposed(x + zero, xp) for x in fit.forecasts]
-    return Smoothed(forecasts, *(_transposed(x, xp) for x in others))
+    *forecasts, slowest = (_transposed(x + zero, xp) for x in fit.forecasts)
+    return Smoothed(forecasts, slowest, *(_transposed(x, xp) for x in others))
 
 
 def probability_of_zero(history: History, steps: np.ndarray) -> Any:
@@ -255,7 +256,7 @@ def _fit_models(rows: Any, is_intermittent: Any, steps: np.ndarray, xp: Any) -> 
     sizes, is_scored = averaged(sizes, slice(None)), is_scored[:, :, 0]
     decay = _RECENT_DECAY ** np.arange(sizes.shape[-1])[::-1]
     return _Fit(
-        [x + mean for x in (flat, theta, damped, best)],
+        [x + mean for x in (flat, theta, damped, best, forecasts[:, :, 0])],
         xp.ones_like(n_errors),
         ratio(_total(sizes, xp), n_errors, xp),
         ratio(_total(sizes * decay, xp), _total(is_scored * decay, xp), xp),

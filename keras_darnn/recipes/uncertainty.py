@@ -322,5 +322,5 @@ def mean_with_zeros(mean: Any, bases: BaseForecasts, of_zero: Any, xp: Any) -> A
     """Where zeros are common the median says little of the mean, so use simple smoothing's."""
     if of_zero is None or bases.smoothed is None:
         return mean
-    smoothed = or_else(bases.smoothed.forecasts[0], mean, xp)
+    smoothed = or_else(bases.smoothed.slowest, mean, xp)
     return mean + (smoothed - mean) * xp.clip(of_zero / _OFTEN_ZERO, 0.0, 1.0)

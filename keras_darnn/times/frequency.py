@@ -60,6 +60,10 @@ class Frequency(ABC):
     def describe(self) -> str:
         """Describe a step in words."""
 
+    def is_closed(self, times: pd.Index) -> np.ndarray:
+        """Whether each time lies on a day of the week that is no step."""
+        return np.zeros(len(times), bool)
+
     def is_reopening(self, earlier: pd.Index, later: pd.Index) -> np.ndarray:
         """Whether each of `later` opens a session after a holiday or an early close."""
         return np.zeros(len(later), bool)
@@ -202,6 +206,11 @@ class FixedFrequency(Frequency):
         exceptions = f", except {' and '.join(closed)}" if closed else ""
         anchor = f" ({self.anchor})" if self.anchor else ""
         return f"steps of {counted(self.size, self.unit)}{anchor}{exceptions}"
+
+    def is_closed(self, times: pd.Index) -> np.ndarray:
+        if self.weekmask == EVERY_DAY:
+            return super().is_closed(times)
+        return np.array([mark == "0" for mark in self.weekmask])[self.to_local(times).day_of_week]
 
     def _days_between(self, earlier: np.ndarray, later: np.ndarray) -> np.ndarray:
         change = later % DAY - earlier % DAY  # of the time of day

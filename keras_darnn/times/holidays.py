@@ -74,7 +74,9 @@ def open_days(days: np.ndarray, n_days: int = DAYS_PER_WEEK) -> np.ndarray:
     if n_days == DAYS_PER_WEEK:
         # One empty weekend is enough, whereas a weekday may be a holiday.
         min_possible[SATURDAY:] = 1
-    return ~are_closed(n_rows, n_possible, min_possible)
+    # A day that had a row in both of the last two periods has opened, whatever came before.
+    n_newest = np.bincount(day_of_period(days[days > days[-1] - 2 * n_days], n_days), None, n_days)
+    return np.asarray(~are_closed(n_rows, n_possible, min_possible) | (n_newest == 2))
 
 
 def day_of_period(days: np.ndarray, n_days: int = DAYS_PER_WEEK) -> np.ndarray:

@@ -181,11 +181,12 @@ def test_a_date_is_special_only_if_it_was_so_each_year(freq, rows):
     [
         lambda days: days.day == 15,
         lambda days: days.is_month_end,
+        lambda days: days.is_month_end | (days.day == 15),
         lambda days: days.isin(pd.date_range(days[0], days[-1], freq="BME")),
         lambda days: days.isin(pd.date_range(days[0], days[-1], freq="WOM-1FRI")),
         lambda days: np.arange(len(days)) % 10 == 3,
     ],
-    ids=["the 15th", "month's end", "last working day", "first Friday", "every ten days"],
+    ids=["the 15th", "month's end", "both", "last working day", "first Friday", "every ten days"],
 )
 def test_days_of_the_month_and_cycles_are_found_in_the_values(is_high):
     _, frame = usual_and_noisy(rows=420)

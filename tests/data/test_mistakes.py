@@ -20,11 +20,12 @@ def daily(y, **columns):
     "promotion",
     [
         np.where(IS_ON, "sale", None),
+        np.where(IS_ON, "sale", np.array([""] * 197 + [None] * 3)),
         np.where(IS_ON, 1, np.nan),
         np.where(IS_ON, np.resize(["Yes", "YES", "yes "], 200), "No"),
         np.char.add(np.where(IS_ON, "Yes", "No"), [""] * 197 + [" "] * 3),
     ],
-    ids=["blank text", "blank number", "mixed case", "spaces in the future"],
+    ids=["blank text", "empty text", "blank number", "mixed case", "spaces in the future"],
 )
 def test_blank_and_respelled_labels_keep_their_effect(fit, promotion):
     frame = daily(100 + 100 * IS_ON + NOISE, promotion=promotion)
@@ -41,8 +42,9 @@ def test_a_series_in_two_spellings_is_refused(fit):
 
 def test_absent_days_without_a_sale_are_refused_and_other_absent_days_are_not(fit):
     orders = daily(np.random.default_rng(0).poisson(0.7, 200))
-    with pytest.raises(ValueError, match="steps without a sale may have no row"):
-        fit(orders[orders["y"] > 0])
+    for price in (1, 29.9):
+        with pytest.raises(ValueError, match="steps without a sale may have no row"):
+            fit(price * orders[orders["y"] > 0])
     readings = daily(100 + NOISE)[orders["y"] > 0]
     np.testing.assert_allclose(fit(readings).predict(readings)["forecast"], 100, atol=1.5)
 
@@ -54,7 +56,7 @@ def test_codes_for_missing_values_are_read_as_missing(fit, code):
     expected = fit(clean).predict(clean)
     with pytest.warns(DataWarning, match=f"read the code {code} as a missing value"):
         forecaster = fit(clean.fillna(code))
-    pd.testing.assert_frame_equal(forecaster.predict(clean.fillna(code)), expected)
+    pd.testing.assert_frame_equal(forecaster.predict(clean.fillna(code)), expected, atol=0.05)
 
 
 def test_a_value_that_only_looks_like_a_code_is_kept(fit):

@@ -182,6 +182,40 @@ def test_a_running_total_never_falls():
     assert (np.diff(paths, axis=0, prepend=frame["y"].iloc[-1]) > -1e-6).all()
 
 
+@pytest.mark.parametrize(("factor", "kept"), [(1.1, 1.1), (10, 1)])
+def test_a_running_total_keeps_a_large_order_and_not_a_typo(factor, kept):
+    usual, frame = seasonal(207)
+    past = frame[:200].cumsum()
+    forecaster, last = fit(past, 7), past["y"].iloc[-1]
+    past.iloc[-1] *= factor
+    expected = kept * last + usual[200:].cumsum()
+    np.testing.assert_allclose(forecaster.predict(past)["forecast"], expected, rtol=0.01)
+
+
+@pytest.mark.parametrize("n_sundays", [1, 3])
+def test_rows_on_a_closed_day_leave_the_other_days_in_phase(n_sundays):
+    usual, frame = seasonal(216)
+    past = frame[:210][(frame.index.day_of_week < 6)[:210] | (np.arange(210) > 210 - 7 * n_sundays)]
+    forecast = fit(past, 7).predict(past)
+    np.testing.assert_allclose(forecast["forecast"][:6], usual[210:], rtol=0.05)
+    assert (forecast["time"].iloc[-1].day_name() == "Sunday") == (n_sundays > 1)
+
+
+def test_a_total_row_is_left_out(weekly):
+    _, past, forecaster = weekly
+    with_total = past.copy()
+    with_total.loc["Total"] = past.sum()
+    with pytest.warns(DataWarning, match="Left out the last row, the total of 'y'"):
+        forecast = fit(with_total, 7).predict(with_total)
+    pd.testing.assert_frame_equal(forecast, forecaster.predict(past), check_dtype=False)
+
+
+def test_the_mean_of_rare_sales_outlasts_a_quiet_fortnight():
+    frame = seasonal(400)[1].assign(y=3 * np.random.default_rng(0).poisson(0.15, 400))
+    assert not frame["y"][-14:].any()
+    assert 0.25 < fit(frame, 7).predict(frame, mean=True)["mean"].mean() < 0.6
+
+
 def test_amounts_stay_positive_and_percentages_capped():
     random, frame = np.random.default_rng(0), seasonal(200)[1]
     amounts = frame.assign(y=random.lognormal(3, 1.2, 200).round(2))
