@@ -251,7 +251,8 @@ class _Search:
         std = 1.25 * np.nanmean(np.abs(y[0] - y[1])) + 1e-12
         scores = np.clip((regression.y[0] - regression.y[1]) / std, -_MIN_Z, _MIN_Z)
         fitted = regression.terms @ np.linalg.lstsq(regression.terms, scores, rcond=None)[0]
-        variance = max(np.mean(scores**2), 1)  # It exceeds 1 for a target that is mostly zero.
+        # Over all pairs, it exceeds 1 for a target that is mostly zero.
+        variance = max(np.nanmean(np.minimum(np.abs(y[0] - y[1]) / std, _MIN_Z) ** 2), 1)
         return float(fitted @ fitted / variance / self.features.correlated_series)
 
     def _fit_curve(self, candidate: Effect) -> Effect | None:

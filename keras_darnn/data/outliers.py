@@ -40,9 +40,9 @@ SHORT = 2  # An episode of up to this many rows counts as outliers, even while i
 # A longer one must exceed `_LEVEL_CHANGES` standard deviations of the level's changes over
 # `_LEVEL_CYCLES`, and `_EXTREME_RESIDUALS` times the third largest ordinary residual.
 _LEVEL_CHANGES, _LEVEL_CYCLES, _EXTREME_RESIDUALS = 6, 20, 2
-# The prior probability that one extreme row is a new level, in noise and in a random walk.
-_LASTING = (0.2, 0.45)
-_LASTING_IN_TOTAL = 0.95  # in a running total, unless the row doubles it
+# The prior probability that one extreme row is a new level: in noise and in a random walk, and in
+# a running total. A jump of over `_MAX_JUMP` times the largest recent value gets the first.
+_LASTING, _LASTING_IN_TOTAL, _MAX_JUMP = (0.2, 0.45), 0.95, 2
 _MOSTLY = 2 / 3
 _SIMILAR = 2  # Episodes are alike if their sizes differ by less than this factor.
 
@@ -227,9 +227,10 @@ class _Episodes:
         # It ends when the series returns, or at an outlier from the episode's own level.
         later, near = deviations[1:], _RETURNED * size[:-1]
         returns = (later < near) & (-later < np.maximum(near, _ONE_ROW * scale))
+        returns &= is_counted[1:]
         breaks = np.abs(screening.residuals[cells[1:]]) > _ONE_ROW * screening.scale[cells[1:]]
         breaks &= (np.abs(later - size[:-1]) > size[:-1]) & (n[1:] > _LEVEL_ROWS)
-        ends = (returns | breaks) & is_counted[1:] & (n[1:] > n_rows)
+        ends = (returns | breaks & ~screening.is_ignored[cells[1:]]) & (n[1:] > n_rows)
         length = int(np.argmax(np.append(ends, True))) + 1
         has_returned = length < len(cells) and returns[length - 1]
 
@@ -275,21 +276,28 @@ class _Episodes:
             is_counted &= (relative > 0.8) | (relative * deviations[0] > _ONE_ROW * scale)
         return expected, deviations, is_counted
 
+    def _prior(self, start: int, size: float) -> float:
+        """Return the probability of a new level after one row, judged by the ordinary rows."""
+        before = slice(start - self.screening.scale_rows, start)
+        rows, signs = (
+            self.screening.y[before],
+            np.sign(np.nan_to_num(self.screening.residuals[before])),
+        )
+        if size > _MAX_JUMP * np.abs(np.nan_to_num(rows)).max():
+            return _LASTING[0]
+        changes = np.diff(self.screening.y[before.start : start + 1])
+        if not (changes < 0).any() and (changes > 0).sum() > _MIN_RESIDUALS:
+            return _LASTING_IN_TOTAL
+        persistence = signs[1:] @ signs[:-1] / max(signs @ signs, 1)
+        return float(np.interp(persistence, [0, 0.5], _LASTING))
+
     def _lasting(self, start: int, size: float, n_rows: np.ndarray) -> np.ndarray:
         """Return the probability that an episode of `n_rows` so far is a new level.
 
-        It is the rule of succession over the series' earlier episodes of a similar `size`. The
-        prior is higher where ordinary residuals persist from row to row. Where most episodes
-        went on and many of those ended, they are bursts. Then it is 0, and the rows are kept.
+        It is the rule of succession over the series' earlier episodes of a similar `size`. Where
+        most of them went on and many then ended, they are bursts: it is 0, and the rows are kept.
         """
-        screening = self.screening
-        signs = np.sign(np.nan_to_num(screening.residuals[start - screening.scale_rows : start]))
-        persistence = signs[1:] @ signs[:-1] / max(signs @ signs, 1)
-        prior = 1 - (1 - np.interp(persistence, [0, 0.5], _LASTING)) ** n_rows
-        rows = screening.y[start - screening.scale_rows : start + 1]
-        changes = np.diff(rows)
-        if not (changes < 0).any() and (changes > 0).sum() > _MIN_RESIDUALS and size < rows[-2]:
-            prior[:] = _LASTING_IN_TOTAL
+        screening, prior = self.screening, 1 - (1 - self._prior(start, size)) ** n_rows
         lengths, sizes = np.reshape(self.earlier[screening.series[start]], (-1, 2)).T
         lengths = lengths[np.abs(np.log(sizes / size)) < np.log(_SIMILAR), None]
         goes_on, lasts = (
