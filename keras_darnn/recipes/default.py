@@ -64,7 +64,7 @@ from keras_darnn.recipes.uncertainty import (
 from keras_darnn.recipes.weighing import Weighing
 
 # Samples of these sizes give steady estimates, at a cost that does not grow with the frame.
-_VALIDATION_BATCHES, _CALIBRATION_SIZE, _SKEW_SIZE = 14, 2000, 600
+_VALIDATION_BATCHES, _CALIBRATION_SIZE, _SKEW_SIZE, _REPLAY_SIZE = 14, 2000, 600, 64
 # With fewer training forecasts, compiling with XLA takes longer than it saves.
 _FORECASTS_WORTH_COMPILING = 2000
 # Errors are clipped to this many error scales. A constant target has a scale near zero.
@@ -233,8 +233,11 @@ class DefaultRecipe:
             calibration = Calibration.untested(quantiles, spec.horizon, spec.targets)
         else:
             errors, deciles = sample.gather(read)
+            few = validation.subsample(_REPLAY_SIZE)
+            linear = self._without_network(few, self.spec.all_steps)
+            recent_errors = Weighing(few, self._without_network, *linear).recent_errors
             calibration = Calibration.fit(
-                quantiles, sample, errors, deciles, training, self.is_intermittent
+                quantiles, sample, errors, deciles, recent_errors, training, self.is_intermittent
             )
             if network is None:
                 calibration = calibration.without_network()

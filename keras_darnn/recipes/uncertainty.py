@@ -186,12 +186,14 @@ class Calibration:
         sample: Sample,
         errors: np.ndarray,
         deciles: np.ndarray,
+        recent_errors: np.ndarray,
         training: Windows,
         is_skewed: np.ndarray,
     ) -> Self:
         """Calibrate on the baseline's `errors` and the network's `deciles` for a held-out `sample`.
 
-        `is_skewed` says for each target whether its two tails are fitted separately.
+        `recent_errors` are those of a few held-out windows, so that the factors allow for their
+        usual effect. `is_skewed` says for each target whether its two tails are fitted separately.
         """
         spec, median = sample.windows.spec, deciles[..., MEDIAN]
         prior = _PRIOR_NETWORK_WEIGHT * shrinkage_weight(training)
@@ -200,6 +202,7 @@ class Calibration:
         residuals = errors - at_steps(median_weights, sample.steps, spec.horizon) * median
         self = cls.untested(quantiles, spec.horizon, spec.targets)
         knot_steps, shape = knots(spec.horizon), _shape(deciles, shape_weight)
+        shape = shape * np.mean(recent_errors**self.recent_power, axis=0)[..., None]
         for group in sample.groups():
             if not group.effective_size:
                 continue

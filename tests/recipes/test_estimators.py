@@ -131,15 +131,20 @@ def test_a_correction_gets_the_weight_that_the_errors_bear_out():
     assert weights.item() == pytest.approx(0.3, abs=0.06)
 
 
-def test_calibration_finds_the_quantiles_of_the_errors():
+@pytest.mark.parametrize("recent", [1.0, 0.5])
+def test_calibration_finds_the_quantiles_of_the_errors(recent):
     random = np.random.default_rng(0)
     windows = windows_of(random.normal(size=5000), horizon=1)
     sample = Sample.draw(windows, 5000)
     errors = random.normal(0, 3, sample.labels.shape)
     deciles = np.zeros((*errors.shape, 1)) + logistic_quantiles(DECILES)
-    fitted = Calibration.fit([0.1, 0.975], sample, errors, deciles, windows, np.array([False]))
-    _, low, high = fitted.apply(deciles[:1], sample.steps[:1], 1, np)
-    np.testing.assert_allclose([low.item(), high.item()], [-1.2816 * 3, 1.96 * 3], rtol=0.06)
+    recent_errors, is_skewed = np.full((1, 1, 1), recent), np.array([False])
+    fitted = Calibration.fit(
+        [0.1, 0.975], sample, errors, deciles, recent_errors, windows, is_skewed
+    )
+    _, _, *band = fitted.apply(deciles[:1], sample.steps[:1], 1, np)
+    band = np.ravel(band) * recent**fitted.recent_power
+    np.testing.assert_allclose(band, [-1.2816 * 3, 1.96 * 3], rtol=0.06)
 
 
 def test_boosting_finds_an_interaction_and_nothing_in_noise():
