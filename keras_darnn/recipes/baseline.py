@@ -118,18 +118,18 @@ class Baseline:
         forecast = combined + xp.minimum(xp.maximum(correction, -limit), limit) * weights
         return Estimate(forecast, scale, bases, changes[:, 0])
 
-    def interval_scale(self, history: History, steps: np.ndarray, estimate: Estimate) -> Any:
-        """Return the error scale, raised for a series that is too short for some base forecasts.
+    def least_scale(self, history: History, steps: np.ndarray, bases: BaseForecasts) -> Any:
+        """Return the least error scale of a series that is too short for some base forecasts.
 
-        It is at least the series' mean absolute change times the weight of those forecasts.
+        It is the series' mean absolute change times the weight of those forecasts.
         """
-        xp, bases, horizon = history.xp, estimate.bases, history.spec.horizon
+        xp, horizon = history.xp, history.spec.horizon
         weights = np.abs(at_steps(self.combination[..., : len(bases.unfilled)], steps, horizon))
         weights /= weights.sum(axis=-1, keepdims=True) + _MIN_ERROR
         weights *= 1 - at_steps(self.ridge_weights, steps, horizon)[..., None]
         lacking = xp.sum((1 - _availability(bases, xp)) * weights, axis=-1)
         own_change = xp.exp(bases.volatility[:, -1:]) * self.typical_change
-        return xp.maximum(estimate.scale, lacking * own_change)
+        return lacking * own_change
 
     def get_config(self) -> dict[str, Any]:
         return {

@@ -147,8 +147,8 @@ class DefaultRecipe:
 
         point = estimate.forecast + estimate.scale * median
         if quantiles:
-            scale = self.baseline.interval_scale(history, steps, estimate)
-            scale = scale * weighing.recent_errors ** float(self.calibration.recent_power)
+            scale = estimate.scale * weighing.recent_errors ** float(self.calibration.recent_power)
+            scale = xp.maximum(scale, self.baseline.least_scale(history, steps, estimate.bases))
             quantiles = [point + scale * (each - median) for each in quantiles]
         probabilities = [0.5, *self.calibration.quantiles.tolist()]
         values = [
