@@ -118,8 +118,8 @@ class Baseline:
         forecast = combined + xp.minimum(xp.maximum(correction, -limit), limit) * weights
         return Estimate(forecast, scale, bases, changes[:, 0])
 
-    def least_scale(self, history: History, steps: np.ndarray, bases: BaseForecasts) -> Any:
-        """Return the least error scale of a series that is too short for some base forecasts.
+    def min_scale(self, history: History, steps: np.ndarray, bases: BaseForecasts) -> Any:
+        """Return a lower bound on the error scale, for a series too short for some base forecasts.
 
         It is the series' mean absolute change times the weight of those forecasts.
         """

@@ -148,7 +148,7 @@ class DefaultRecipe:
         point = estimate.forecast + estimate.scale * median
         if quantiles:
             scale = estimate.scale * weighing.recent_errors ** float(self.calibration.recent_power)
-            scale = xp.maximum(scale, self.baseline.least_scale(history, steps, estimate.bases))
+            scale = xp.maximum(scale, self.baseline.min_scale(history, steps, estimate.bases))
             quantiles = [point + scale * (each - median) for each in quantiles]
         probabilities = [0.5, *self.calibration.quantiles.tolist()]
         values = [
@@ -233,9 +233,7 @@ class DefaultRecipe:
             calibration = Calibration.untested(quantiles, spec.horizon, spec.targets)
         else:
             errors, deciles = sample.gather(read)
-            few = validation.subsample(_REPLAY_SIZE)
-            linear = self._without_network(few, self.spec.all_steps)
-            recent_errors = Weighing(few, self._without_network, *linear).recent_errors
+            recent_errors = self._recent_errors(validation) if quantiles else np.ones(1)
             calibration = Calibration.fit(
                 quantiles, sample, errors, deciles, recent_errors, training, self.is_intermittent
             )
@@ -275,6 +273,12 @@ class DefaultRecipe:
         estimate = self.baseline.estimate(history, steps)
         of_zero = chance_of_zero(history, steps, self.is_intermittent)
         return with_zeros(estimate.forecast, 0.5, of_zero, history), estimate.scale
+
+    def _recent_errors(self, windows: Windows) -> Any:
+        """Return the recent errors over their scale, for a sample of `windows`."""
+        sample = windows.subsample(_REPLAY_SIZE)
+        forecast, scale = self._without_network(sample, self.spec.all_steps)
+        return Weighing(sample, self._without_network, forecast, scale).recent_errors
 
     def _read(self, history: History, steps: np.ndarray) -> tuple[Estimate, Inputs]:
         estimate = self.baseline.estimate(history, steps)

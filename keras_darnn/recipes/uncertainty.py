@@ -192,8 +192,9 @@ class Calibration:
     ) -> Self:
         """Calibrate on the baseline's `errors` and the network's `deciles` for a held-out `sample`.
 
-        `recent_errors` are those of a few held-out windows, so that the factors allow for their
-        usual effect. `is_skewed` says for each target whether its two tails are fitted separately.
+        A forecast's interval is multiplied by a power of its recent errors over their scale. The
+        factors allow for the mean of that multiplier, given the `recent_errors` of some held-out
+        windows. `is_skewed` says for each target whether its two tails are fitted separately.
         """
         spec, median = sample.windows.spec, deciles[..., MEDIAN]
         prior = _PRIOR_NETWORK_WEIGHT * shrinkage_weight(training)
