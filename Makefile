@@ -10,7 +10,7 @@ OLDEST := tensorflow==2.19.0 keras==3.10.0 numpy==2.0.2 pandas==2.2.2 jax==0.5.3
 
 export TF_CPP_MIN_LOG_LEVEL ?= 3
 
-.PHONY: demo test test-slow test-colab test-oldest notebooks lint docs
+.PHONY: demo test test-layers test-slow test-colab test-oldest notebooks lint docs
 
 # TensorFlow announces oneDNN at any log level, so the only way to a quiet start is to do without.
 demo: export TF_ENABLE_ONEDNN_OPTS = 0
@@ -19,13 +19,18 @@ demo: $(VENV)/.demo
 	$(BIN)/python examples/forecast_weather.py
 
 # Two test processes with one thread each get through more than they do sharing both cores.
-test test-slow: export TF_NUM_INTRAOP_THREADS = 1
-test test-slow: export OPENBLAS_NUM_THREADS = 1
+test test-layers test-slow: export TF_NUM_INTRAOP_THREADS = 1
+test test-layers test-slow: export OPENBLAS_NUM_THREADS = 1
 # The tests' models are tiny, so optimizing their code costs more than it saves.
-test: export TF_ENABLE_ONEDNN_OPTS = 0
-test: export XLA_FLAGS = --xla_backend_optimization_level=0
+test test-layers: export TF_ENABLE_ONEDNN_OPTS = 0
+test test-layers: export XLA_FLAGS = --xla_backend_optimization_level=0
 test: $(VENV)/.dev
 	$(BIN)/python -m pytest -n 2 --dist worksteal
+
+# The layers, the model, windows, explanations and HyperDARNN, without the forecaster.
+test-layers: $(VENV)/.dev
+	$(BIN)/python -m pytest -n 2 --dist worksteal tests/layers tests/windows \
+		$(patsubst %,tests/test_%.py,model attribution explanation plots hypermodel)
 
 # Clean installs, several devices or processes, other backends, long fits and the examples.
 test-slow: $(VENV)/.slow

@@ -1,6 +1,5 @@
 """The paper's model and its optimizer."""
 
-import warnings
 from collections.abc import Callable
 from typing import Any, Self
 
@@ -10,13 +9,10 @@ from keras import ops
 
 from keras_darnn._running import loss_name
 from keras_darnn._validation import check_size, resolve_history_steps
-from keras_darnn.layers import DARNNLayer
+from keras_darnn.layers import DARNNLayer, compat
 from keras_darnn.layers.base import describe_parts, restore_parts
+from keras_darnn.layers.fast import xla
 from keras_darnn.layers.tensors import Tensor, full_precision
-
-# `compile` uses XLA from this many weights times steps, which two stages of 32 units reach at 10
-# steps. For a smaller model, compiling takes longer than it saves.
-_WORK_WORTH_COMPILING = 100_000
 
 _ELEMENTWISE_LOSSES = {
     "binary_crossentropy",
@@ -45,7 +41,6 @@ class AttentionModel(keras.Model):
 
     # This holds a method and not its model, which Keras would count among the layers.
     _predict_attention: Callable[..., Any] | None = None
-    _chose_xla = False  # whether `compile` changed Keras's own choice of `jit_compile`
 
     @property
     def darnn(self) -> DARNNLayer:
@@ -59,91 +54,9 @@ class AttentionModel(keras.Model):
         alpha, beta = self._predict_attention(x, batch_size, verbose=0)
         return alpha, beta
 
-    def stay_uncompiled(self) -> None:
-        """Do without XLA, as if made with `use_xla=False`. Call it before `fit`."""
-        for layer in (self.darnn, self.darnn.encoder, self.darnn.decoder):
-            layer.use_xla = False
-        if self._chose_xla:
-            self.jit_compile = self._chose_xla = False
-
-    def compile(
-        self,
-        optimizer: Any = "rmsprop",
-        loss: Any = None,
-        loss_weights: Any = None,
-        metrics: Any = None,
-        weighted_metrics: Any = None,
-        run_eagerly: bool = False,
-        steps_per_execution: int | str = 1,
-        jit_compile: bool | str = "auto",
-        auto_scale_loss: bool = True,
-    ) -> None:
-        """As `keras.Model.compile`, but `jit_compile="auto"` uses XLA on a CPU too, if it pays."""
-        super().compile(
-            optimizer,
-            loss,
-            loss_weights,
-            metrics,
-            weighted_metrics,
-            run_eagerly,
-            1 if steps_per_execution == "auto" else steps_per_execution,  # from early releases
-            jit_compile,
-            auto_scale_loss,
-        )
-        self._chose_xla = False
-        if jit_compile != "auto" or run_eagerly or keras.backend.backend() != "tensorflow":
-            return
-        is_wanted = self.jit_compile or self._xla_pays()  # Keras itself wants it on a GPU.
-        uses_xla = is_wanted and self._xla_runs([loss, metrics, weighted_metrics])
-        if uses_xla != self.jit_compile:
-            self._chose_xla = True
-            # Keras declines with a warning if ops must be deterministic. The user did not ask.
-            with warnings.catch_warnings(action="ignore"):
-                self.jit_compile = uses_xla
-
-    def _xla_pays(self) -> bool:
-        """Whether to use XLA on a CPU. A strategy of several replicas cannot."""
-        # A subclass's own steps may not compile.
-        if not type(self).__module__.startswith("keras_darnn."):
-            return False
-        if self.distribute_strategy.num_replicas_in_sync > 1:
-            return False
-        if self.darnn.use_xla != "auto":
-            return bool(self.darnn.use_xla)
-        steps = max(x.shape[1] for x in self.darnn.input)
-        weights = self.darnn.encoder.count_params() + self.darnn.decoder.count_params()
-        return steps * weights >= _WORK_WORTH_COMPILING
-
-    def _xla_runs(self, losses_and_metrics: Any) -> bool:
-        """Whether XLA is there, and can compile the user's code, which may call NumPy or print."""
-        import tensorflow as tf
-
-        functions = [each for each in keras.tree.flatten(losses_and_metrics) if callable(each)]
-        y_pred = tf.zeros((2, *(size or 1 for size in self.output_shape[1:])))
-        y_true = tf.zeros(y_pred.shape[:3])
-
-        @tf.function(jit_compile=True)
-        def trial(y_true: Tensor, y_pred: Tensor) -> list[Tensor]:
-            return [function(y_true, y_pred) for function in functions]
-
-        try:
-            # Through a concrete function, which `run_functions_eagerly` does not affect.
-            trial.get_concrete_function(y_true, y_pred)(y_true, y_pred)
-        except Exception:  # The user's code may raise anything, for these labels too.
-            return False
-        finally:
-            for function in functions:
-                if isinstance(function, keras.Metric):
-                    function.reset_state()
-        return True
-
-    def get_compile_config(self) -> Any:
-        """Save `jit_compile="auto"`, so that the machine that loads the model chooses again."""
-        config = super().get_compile_config()
-        return config | {"jit_compile": "auto"} if self._chose_xla else config
-
     def compile_from_config(self, config: dict[str, Any]) -> None:
         """Compile a loaded model. Keras requires this of a model that overrides `compile`."""
+        config = compat.without_removed_arguments(config)
         self.compile(**keras.saving.deserialize_keras_object(config))
         if self.optimizer is not None:
             self.optimizer.build(self.trainable_variables)
@@ -182,6 +95,8 @@ class DARNN(AttentionModel):
     Reference:
         Qin et al., 2017, https://arxiv.org/abs/1704.02971
     """
+
+    _decides_on_xla = False
 
     def __init__(
         self,
@@ -240,20 +155,45 @@ class DARNN(AttentionModel):
         return [self.darnn, self.get_layer("output")]
 
     def compile(
-        self, optimizer: Any = "auto", loss: Any = "mse", *args: Any, **kwargs: Any
+        self,
+        optimizer: Any = "auto",
+        loss: Any = "mse",
+        loss_weights: Any = None,
+        metrics: Any = None,
+        weighted_metrics: Any = None,
+        run_eagerly: bool = False,
+        steps_per_execution: int = 1,
+        jit_compile: bool | str = "auto",
+        auto_scale_loss: bool = True,
     ) -> None:
         """As `keras.Model.compile`, with the paper's optimizer and loss as the defaults.
 
         The paper's learning rate is a schedule, which `ReduceLROnPlateau` cannot change. To use
         that callback, pass an optimizer with a plain rate, such as `optimizer="adam"`.
 
-        `jit_compile="auto"` turns XLA on for TensorFlow on a CPU too, unless the model is small
-        or has `use_xla=False`. On any device it leaves XLA off if that cannot compile a loss or a
-        metric.
+        On TensorFlow, `jit_compile="auto"` turns XLA on for a CPU too, unless the model is small.
+        On any device it leaves XLA off if that cannot compile a loss or a metric.
         """
-        if optimizer == "auto":
-            optimizer = paper_optimizer()
-        super().compile(optimizer, loss, *args, **kwargs)
+        super().compile(
+            paper_optimizer() if optimizer == "auto" else optimizer,
+            loss,
+            loss_weights,
+            metrics,
+            weighted_metrics,
+            run_eagerly,
+            check_size("steps_per_execution", steps_per_execution),
+            jit_compile,
+            auto_scale_loss,
+        )
+        # A subclass's own steps may not compile, so it gets Keras's choice.
+        self._decides_on_xla = jit_compile == "auto" and not run_eagerly and type(self) is DARNN
+        if self._decides_on_xla:
+            xla.decide(self, [loss, metrics, weighted_metrics])
+
+    def get_compile_config(self) -> Any:
+        """Save `jit_compile="auto"`, so that the machine that loads the model decides again."""
+        config = super().get_compile_config()
+        return config | {"jit_compile": "auto"} if self._decides_on_xla else config
 
     def compute_loss(
         self, x: Any = None, y: Any = None, y_pred: Any = None, *args: Any, **kwargs: Any
@@ -293,7 +233,7 @@ class DARNN(AttentionModel):
 
     @classmethod
     def from_config(cls, config: dict[str, Any], custom_objects: Any = None) -> Self:
-        return cls(**config)
+        return cls(**compat.without_removed_arguments(config))
 
 
 # Keras's `.h5` format names a model by its class alone, and not by its registered name.

@@ -1,5 +1,6 @@
 import gc
 import os
+import re
 from pathlib import Path
 
 import pytest
@@ -18,6 +19,31 @@ def data_folder():
     if not os.environ.get("KERAS_DARNN_DATA"):
         pytest.skip("KERAS_DARNN_DATA is not set")
     return Path(os.environ["KERAS_DARNN_DATA"])
+
+
+@pytest.fixture
+def run_code_blocks(monkeypatch, tmp_path):
+    """Run a page's `python` blocks. A `py` block needs hardware or files, and is only compiled."""
+    import keras
+
+    from keras_darnn import Forecaster
+
+    # The pages train for as long as a user should. One short epoch shows that the code works.
+    fit, keras_fit, short = Forecaster.fit, keras.Model.fit, {"epochs": 1}
+    monkeypatch.setattr(Forecaster, "fit", lambda self, x, **kw: fit(self, x[-400:], **kw | short))
+    monkeypatch.setattr(keras.Model, "fit", lambda *args, **kw: keras_fit(*args, **kw | short))
+    monkeypatch.chdir(tmp_path)
+
+    def run(page):
+        namespace = {}
+        blocks = re.findall(r"(?ms)^```(python|py)\n(.*?)^```", page.read_text("utf-8"))
+        assert blocks
+        for language, code in blocks:
+            compiled = compile(code, page.name, "exec")
+            if language == "python":
+                exec(compiled, namespace)
+
+    return run
 
 
 @pytest.fixture(scope="session")

@@ -29,8 +29,8 @@ import keras, numpy as np
 from support import *
 from keras_darnn import DARNN, CausalDARNN, Forecaster, InputAttention, TemporalAttention, explain
 
-def train_darnn(rows, use_xla="auto"):
-    model = enlarge(DARNN(T, N, encoder_units=M, decoder_units=P, use_xla=use_xla), 0.4)
+def train_darnn(rows):
+    model = enlarge(DARNN(T, N, encoder_units=M, decoder_units=P), 0.4)
     model.compile("sgd")
     x, y = [normal(rows, T, N), normal(rows, T - 1, 1)], normal(rows, 1)
     model.fit(x, y, batch_size=8, shuffle=False, verbose=0)
@@ -69,8 +69,10 @@ tf.config.set_logical_device_configuration(
 )
 """
     code = """
+from keras_darnn.layers.fast import xla
+xla._MIN_WORK = 0
 with tf.device("CPU:1"):
-    model, forecaster = train_darnn(20, use_xla=True), train_forecaster()
+    model, forecaster = train_darnn(20), train_forecaster()
 for each in (model, forecaster.model):
     assert {v.value.device[-5:] for v in each.variables + each.optimizer.variables[2:]} == {"CPU:1"}
 traced = tf.function(lambda x: forecaster.model(x, training=True))
@@ -80,7 +82,7 @@ assert not any(operation.device for operation in graph.get_operations())
 
 paper, causal = train_forecaster("paper"), train_causal()
 with tf.distribute.MirroredStrategy(["CPU:0", "CPU:1"]).scope():
-    mirrored = train_darnn(20, use_xla=True)
+    mirrored = train_darnn(20)
     assert_close(mirrored.get_weights(), model.get_weights())
     mirrored.fit([normal(9, T, N), normal(9, T - 1, 1)], normal(9, 1), batch_size=8, verbose=0)
     assert all(np.isfinite(w).all() for w in mirrored.get_weights()), "a replica with no samples"

@@ -5,7 +5,6 @@ import re
 import subprocess
 import sys
 
-import keras
 import pytest
 from support import ROOT
 
@@ -13,8 +12,6 @@ import keras_darnn
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 SLOW_PAGES = {"README", "tuning", "forecasting", "layers", "model", "times", "windows"}
-# A block fenced as `py` needs hardware or files that tests lack, and is only compiled.
-BLOCK = re.compile(r"^```(python|py)\n(.*?)^```", re.DOTALL | re.MULTILINE)
 pytestmark = pytest.mark.filterwarnings("ignore::keras_darnn.DataWarning")
 
 
@@ -23,28 +20,12 @@ pytestmark = pytest.mark.filterwarnings("ignore::keras_darnn.DataWarning")
     [
         pytest.param(page, marks=[pytest.mark.slow] if page.stem in SLOW_PAGES else [])
         for page in PAGES
-        if BLOCK.search(page.read_text("utf-8"))
+        if "```py" in page.read_text("utf-8")
     ],
     ids=lambda page: page.name,
 )
-def test_code_blocks_run(page, tmp_path, monkeypatch):
-    # The pages train for as long as a user should. One short epoch shows that the code works.
-    fit = keras_darnn.Forecaster.fit
-    monkeypatch.setattr(
-        keras_darnn.Forecaster,
-        "fit",
-        lambda self, frame, **options: fit(self, frame[-400:], **options | {"epochs": 1}),
-    )
-    keras_fit = keras.Model.fit
-    monkeypatch.setattr(
-        keras.Model, "fit", lambda *args, **options: keras_fit(*args, **options | {"epochs": 1})
-    )
-    monkeypatch.chdir(tmp_path)
-    namespace = {}
-    for language, code in BLOCK.findall(page.read_text("utf-8")):
-        compiled = compile(code, page.name, "exec")
-        if language == "python":
-            exec(compiled, namespace)
+def test_code_blocks_run(page, run_code_blocks):
+    run_code_blocks(page)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

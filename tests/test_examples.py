@@ -39,8 +39,8 @@ def test_classifier(example):
 
 
 def test_paper_sml2010(example, data_folder):
-    *_, model, last_value = example("paper_sml2010.py", "3").splitlines()
-    assert numbers(last_value) == [0.1235] and numbers(model)[0] < 2
+    *_, model, last_value = example("paper_sml2010.py", "60").splitlines()
+    assert numbers(last_value) == [0.1235] and numbers(model)[0] < 0.1
 
 
 def test_the_demo_picks_the_real_drivers(example, tmp_path):

@@ -1,30 +1,32 @@
 import ast
+import configparser
 
 import pytest
 from support import ROOT, run_python
 
 PACKAGE = ROOT / "keras_darnn"
-# What each part may import of the others, and libraries that it must not know.
+NO_KERAS, OF_FORECASTER = {"keras", "tensorflow", "jax"}, {"forecasting.cells", "forecasting.files"}
+# What each part may import, beside itself and the `_` helpers, and libraries that it must not know.
 RULES = {
     "layers": (set(), {"pandas"}),
-    "times": (set(), {"keras", "tensorflow", "jax"}),
-    "data": ({"times"}, {"keras", "tensorflow", "jax"}),
-    "reading": ({"times"}, {"keras", "tensorflow", "jax"}),
-    "datasets": ({"reading"}, {"keras"}),
-    "plots": (set(), {"keras"}),
     "model": ({"layers"}, {"pandas"}),
     "windows": (set(), set()),
     "attribution": ({"layers", "windows", "plots"}, set()),
     "explanation": ({"layers", "plots"}, set()),
     "hypermodel": ({"layers"}, {"pandas"}),
-    "recipes": ({"layers", "model", "data"}, {"pandas", "keras_tuner"}),
-    "compat": ({"layers", "model", "data", "recipes"}, set()),
-    "forecasting": (
-        {"layers", "model", "recipes", "compat", "data", "times", "plots", "explanation"},
-        {"keras_tuner"},
+    "plots": (set(), NO_KERAS),
+    "datasets": (set(), set()),
+    "forecasting": ({"layers", "model", "explanation", "plots"}, set()),
+    "forecasting.layers": ({"layers", "model"}, {"pandas"}),
+    "forecasting.cells": (set(), NO_KERAS),
+    "forecasting.times": ({"forecasting.cells"}, NO_KERAS),
+    "forecasting.data": ({"forecasting.times", *OF_FORECASTER}, NO_KERAS),
+    "forecasting.reading": ({"forecasting.times", *OF_FORECASTER}, NO_KERAS),
+    "forecasting.recipes": (
+        {"layers", "model"}
+        | {f"forecasting.{x}" for x in ("data", "layers", "files", "progress", "workarounds")},
+        {"pandas", "keras_tuner"},
     ),
-    "tuning": ({"forecasting", "recipes", "compat", "data"}, set()),
-    "cli": ({"tuning", "forecasting", "reading"}, set()),
 }
 TUPLE_METHODS = {"_fields", "_asdict", "_replace"}  # public, despite their names
 
@@ -33,22 +35,19 @@ def imported_by(path):
     for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
         if isinstance(node, ast.Import):
             yield from (alias.name.split(".") for alias in node.names)
-        elif isinstance(node, ast.ImportFrom):
+        elif isinstance(node, ast.ImportFrom) and not node.level:
             yield from ([*node.module.split("."), alias.name] for alias in node.names)
 
 
 @pytest.mark.parametrize("part", RULES)
 def test_imports_run_one_way(part):
     allowed, banned = RULES[part]
-    names = [
-        name
-        for path in [*PACKAGE.glob(f"{part}.py"), *PACKAGE.glob(f"{part}/**/*.py")]
-        for name in imported_by(path)
-    ]
-    assert names
-    assert {
-        name[1] for name in names if name[0] == "keras_darnn" and not name[1].startswith("_")
-    } <= allowed | {part}
+    place = part.replace(".", "/")
+    paths = [*PACKAGE.glob(f"{place}.py"), *PACKAGE.glob(f"{place}/**/*.py")]
+    names = [name for path in paths for name in imported_by(path)]
+    own = {".".join(name[1:]) + "." for name in names if name[0] == "keras_darnn"}
+    prefixes = ("_", *(f"{each}." for each in (part, *allowed)))
+    assert names and {name for name in own if not name.startswith(prefixes)} == set()
     assert not {name[0] for name in names} & banned
 
 
@@ -82,7 +81,8 @@ def test_a_layer_needs_no_extra_and_a_missing_extra_is_one_line():
     import keras_darnn
     assert keras_darnn.DARNNLayer(2, 3)(tf.ones((1, 4, 2))).shape == (1, 3)
     assert settings() == before
-    for use in (lambda: keras_darnn.DARNNHyperModel, lambda: keras_darnn.plots.plot_history({})):
+    plot = keras_darnn.Explanation(None, None, None).plot
+    for use in (lambda: keras_darnn.HyperDARNN, plot):
         try:
             use()
         except ImportError as error:
@@ -92,7 +92,8 @@ def test_a_layer_needs_no_extra_and_a_missing_extra_is_one_line():
     assert tune.endswith('pip install ".[tune]"') and plot.endswith('pip install ".[plot]"')
 
 
-def test_keras_2_is_refused(tmp_path):
-    (tmp_path / "keras.py").write_text('__version__ = "2.15.0"')
-    result = run_python(code="import keras_darnn", cwd=tmp_path, check=False)
-    assert "needs Keras 3, and found Keras 2.15.0" in result.stderr.splitlines()[-1]
+def test_every_package_is_installed():
+    (setup := configparser.ConfigParser()).read(ROOT / "setup.cfg")
+    found = {".".join(x.parent.relative_to(ROOT).parts) for x in PACKAGE.rglob("__init__.py")}
+    installed = found - {"keras_darnn.forecasting.command"} | {"keras_darnn_command"}
+    assert set(setup["options"]["packages"].split()) == installed

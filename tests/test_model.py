@@ -1,6 +1,4 @@
 import pickle
-import re
-from concurrent.futures import ThreadPoolExecutor
 
 import keras
 import numpy as np
@@ -23,6 +21,7 @@ from support import (
 )
 
 from keras_darnn import DARNN
+from keras_darnn.layers.fast import xla
 
 
 def small(**options):
@@ -125,7 +124,7 @@ def test_a_saved_model_resumes_training(tmp_path):
     model.attention(data()[0])
     model.save(tmp_path / "model.keras")
     loaded = keras.saving.load_model(tmp_path / "model.keras")
-    assert loaded.darnn.use_xla == "auto" and not loaded.jit_compile
+    assert not loaded.jit_compile
     for each in (model, loaded):
         each.fit(*data(), shuffle=False, verbose=0)
     assert_close(loaded.get_weights(), model.get_weights(), 1e-6)
@@ -160,10 +159,8 @@ def test_on_a_gpu_xla_is_left_off_for_a_loss_that_it_cannot_compile(monkeypatch)
         (lambda: DARNN(10, 3), {"metrics": [keras.metrics.MeanMetricWrapper(in_numpy)]}, False),
         (lambda: DARNN(10, 3), {"jit_compile": False}, False),
         (lambda: DARNN(10, 3), {"run_eagerly": True}, False),
-        (lambda: DARNN(10, 3, use_xla=False), {}, False),
         (lambda: OwnSteps(10, 3), {}, False),
         (small, {}, False),
-        (lambda: small(use_xla=True), {}, True),
     ],
 )
 def test_compile_turns_xla_on_where_it_pays_and_can_run(make, options, compiles):
@@ -179,45 +176,13 @@ def test_a_loaded_model_makes_its_own_choice_of_xla(tmp_path):
     model.save(tmp_path / "model.keras")
     loaded = keras.saving.load_model(tmp_path / "model.keras")
     assert loaded.jit_compile
-    loaded.stay_uncompiled()
-    assert not loaded.jit_compile
+    assert loaded.get_compile_config()["jit_compile"] == "auto"
 
 
 def test_it_loads_from_h5(tmp_path):
     model = small(kernel_regularizer="l2", activation="relu")
     model.save(tmp_path / "model.h5")
     assert_close(keras.models.load_model(tmp_path / "model.h5")(data()[0]), model(data()[0]), 0)
-
-
-def test_progress_is_not_counted_past_the_epoch(capsys):
-    model = small()
-    model.compile()
-    model.fit(*data(40), batch_size=2, verbose=1)
-    assert max(map(int, re.findall(r"(\d+)/20", capsys.readouterr().out))) == 20
-
-
-@pytest.mark.slow
-def test_compiled_layers_train_and_predict_alike_and_lose_no_step():
-    model, refusing, (x, y) = small(use_xla=True), small(use_xla=True), data(40)
-    refusing.stay_uncompiled()
-    model.compile()
-    refusing.compile(jit_compile=False, steps_per_execution=1)
-    for each in (model, refusing):
-        each.fit(x, y, batch_size=2, shuffle=False, verbose=0)
-    assert model.jit_compile and not refusing.jit_compile
-    assert_close(model.get_weights(), refusing.get_weights(), 1e-4)
-
-    assert_close(model.predict(x, 2, verbose=0), refusing.predict(x, 2, verbose=0), 1e-4)
-    assert len(model.predict(x, 2, verbose=0, steps=3)) == 6
-
-    batches = []
-    watcher = keras.callbacks.LambdaCallback(
-        on_train_batch_end=lambda batch, logs: batches.append(batch)
-    )
-    model.fit(x, y, batch_size=2, callbacks=[watcher], verbose=0)
-    assert batches == list(range(20))
-    model.fit(x, y, batch_size=2, steps_per_epoch=3, verbose=0)
-    assert int(model.optimizer.iterations) == 43
 
 
 @pytest.mark.parametrize(
@@ -227,6 +192,8 @@ def test_compiled_layers_train_and_predict_alike_and_lose_no_step():
         (lambda: DARNN(None, 3), "`window`.*Received: None"),
         (lambda: DARNN(5, 3, units=8), "^DARNN has two sizes"),
         (lambda: DARNN(5, 3, stateful=True), "^DARNN cannot take"),
+        (lambda: DARNN(5, 3, use_xla=True), "Unrecognized.*use_xla"),
+        (lambda: small().compile(steps_per_execution="auto"), "`steps_per_execution` must be"),
         (lambda: DARNN(5, 0), "`n_drivers`.*Received: 0"),
         (lambda: DARNN(5, 3, horizon=0), "`horizon`.*Received: 0"),
         (lambda: DARNN(5, 3, return_attention=True), "model.attention"),
@@ -248,36 +215,12 @@ def test_the_training_loop_is_keras_own():
 
 
 @pytest.mark.slow
-def test_it_fits_under_a_strategy_of_one_device():
+def test_it_fits_under_a_strategy_of_one_device(monkeypatch):
+    monkeypatch.setattr(xla, "_MIN_WORK", 0)
     with tf.distribute.MirroredStrategy().scope():
-        model = small(use_xla=True)
+        model = small()
         model.compile()
         assert np.isfinite(model.fit(*data(), verbose=0).history["loss"]).all()
-
-
-def test_callbacks_see_every_batch_and_may_predict_and_a_metric_may_run_numpy():
-    def median_error(y_true, y_pred):
-        error = tf.numpy_function(lambda x: np.median(np.abs(x)), [y_true - y_pred], tf.float32)
-        return tf.reshape(error, ())
-
-    model, (x, y), batches, forecasts = small(use_xla=True), data(40), [], []
-    watcher = keras.callbacks.LambdaCallback(
-        on_test_batch_end=lambda batch, logs: batches.append(batch),
-        on_epoch_end=lambda epoch, logs: forecasts.append(model.predict(x, 2, verbose=0)),
-    )
-    model.compile(metrics=[median_error])
-    logs = model.fit(x, y, 2, 2, 0, [watcher], validation_data=(x, y)).history
-    assert batches == [*range(20), *range(20)]
-    errors = np.abs(forecasts[-1] - y)
-    assert logs["val_median_error"][-1] == pytest.approx(errors.mean(), rel=1e-4)
-
-
-def test_four_threads_each_get_all_their_rows():
-    model = small(use_xla=True)
-    requests = [data(rows)[0] for rows in (70, 1, 33, 130)] * 2
-    with ThreadPoolExecutor(4) as pool:
-        answers = list(pool.map(lambda x: model.predict(x, 16, verbose=0), requests))
-    assert_close(answers, [small()(x) for x in requests])
 
 
 def test_a_clone_fits_and_a_pickle_predicts():

@@ -61,7 +61,7 @@ class KerasContender:
 
     def train(self, table: np.ndarray) -> None:
         labels = table[:, -1, -1:]
-        declining = mock.patch("keras_darnn.layers.stage.additive_scorer", None)
+        declining = mock.patch("keras_darnn.layers.stage.additive_scorer", return_value=None)
         with declining if self.is_plain else nullcontext():
             self.model.fit(
                 self._inputs(table), labels, BATCH, verbose=0, callbacks=[self.stopwatch]

@@ -16,14 +16,14 @@ from unittest import mock
 
 import datasets
 import fev
-import keras
 import numpy as np
 import pandas as pd
 from fev_adapter import evaluate
 from measuring import peak_gigabytes
 
 from keras_darnn import DataWarning
-from keras_darnn.recipes import network
+from keras_darnn.forecasting.recipes import network
+from keras_darnn.layers.fast import xla
 
 QUANTILES = [0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9]
 
@@ -87,7 +87,7 @@ def without_darnn() -> Iterator[None]:
     with (
         mock.patch.object(network, "encode_window", lambda *_: ([], None)),
         mock.patch.object(network, "read_lookback", lambda _, features, *__: features),
-        mock.patch.object(network.SeasonalDARNN, "compile", keras.Model.compile),
+        mock.patch.object(xla, "decide"),
     ):
         yield
 

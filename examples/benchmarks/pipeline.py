@@ -9,10 +9,10 @@ import pandas as pd
 from measuring import in_fresh_process, interleave, peak_gigabytes, spread
 
 from keras_darnn import Forecaster
-from keras_darnn._workarounds import without_autotuning
-from keras_darnn.data.notes import Notes
+from keras_darnn.forecasting.data.notes import Notes
 from keras_darnn.forecasting.forecaster import settings_of
 from keras_darnn.forecasting.training import TrainingRun
+from keras_darnn.forecasting.workarounds import without_autotuning
 
 
 def random_frame(rows: int, columns: int) -> pd.DataFrame:

@@ -1,24 +1,19 @@
 """SML2010: sensors in a house, every 15 minutes (UCI Machine Learning Repository, CC BY 4.0)."""
 
 import hashlib
-import http.client
-import io
 import os
-import urllib.request
-import zipfile
+import shutil
+import tempfile
 from pathlib import Path
 
+import keras
 import pandas as pd
-
-from keras_darnn._files import replacing
-from keras_darnn.reading import read_table
 
 URL = "https://archive.ics.uci.edu/static/public/274/sml2010.zip"
 SHA256 = {
     "NEW-DATA-1.T15.txt": "bd5a4c4f1f6a0652258179c9963fb5c90885eedee4a981617898c18d6b5c4541",
     "NEW-DATA-2.T15.txt": "1c008643381903a51557a0599cbd7706ae71b07f2d449d165b17f13b6e12a97e",
 }
-_TIMEOUT_SECONDS = 30
 
 SML2010_TARGET = "4:Temperature_Habitacion_Sensor"
 # The paper counts 16 drivers without naming them. These are inferred from that count.
@@ -57,7 +52,7 @@ def load_sml2010(folder: str | os.PathLike[str] | None = None, *, url: str = URL
     for name in SHA256:
         path = home / name
         _check_digest(name, path.read_bytes(), f"Delete {path} to have it fetched again.")
-    return pd.concat(read_table(home / name, dayfirst=True) for name in SHA256)
+    return pd.concat(_read(home / name) for name in SHA256)
 
 
 def _locate(folder: str | os.PathLike[str] | None) -> Path:
@@ -79,29 +74,26 @@ def _check_digest(name: str, content: bytes, advice: str) -> None:
 
 def _download(url: str, folder: Path) -> None:
     advice = f"Fetch {url} and put {' and '.join(SHA256)} from it in {folder}."
-    try:
-        with urllib.request.urlopen(url, timeout=_TIMEOUT_SECONDS) as response:
-            files = _unzip(response.read())
-    except (OSError, http.client.HTTPException, zipfile.BadZipFile) as error:
-        raise OSError(f"Could not download SML2010 ({error}). {advice}") from error
-    for name in SHA256:
-        if name not in files:
-            raise OSError(f"The download holds no {name}. {advice}")
-        _check_digest(name, files[name], advice)
     folder.mkdir(parents=True, exist_ok=True)
-    for name in SHA256:
-        with replacing(folder / name) as temporary:
-            temporary.write_bytes(files[name])
+    with tempfile.TemporaryDirectory(dir=folder) as scratch:
+        try:
+            archive = keras.utils.get_file("sml2010.zip", url, cache_dir=scratch)
+            shutil.unpack_archive(archive, files := Path(scratch, "files"))
+            for inner in list(files.rglob("*.zip")):
+                shutil.unpack_archive(inner, files)
+        except Exception as error:  # `get_file` raises nothing more specific.
+            raise OSError(f"Could not download SML2010 ({error}). {advice}") from error
+        found = {path.name: path for path in files.rglob("*")}
+        for name in SHA256:
+            if name not in found:
+                raise OSError(f"The download holds no {name}. {advice}")
+            _check_digest(name, found[name].read_bytes(), advice)
+        for name in SHA256:
+            found[name].replace(folder / name)
 
 
-def _unzip(content: bytes) -> dict[str, bytes]:
-    """Every file by its base name, those in nested archives included."""
-    files: dict[str, bytes] = {}
-    with zipfile.ZipFile(io.BytesIO(content)) as archive:
-        for name in archive.namelist():
-            member = archive.read(name)
-            if name.endswith(".zip"):
-                files |= _unzip(member)
-            else:
-                files[Path(name).name] = member
-    return files
+def _read(path: Path) -> pd.DataFrame:
+    header, *_ = path.read_text("ascii").splitlines()
+    frame = pd.read_csv(path, sep=r"\s+", comment="#", names=header.lstrip("#").split())
+    times = pd.to_datetime(frame.pop("1:Date") + " " + frame.pop("2:Time"), dayfirst=True)
+    return frame.set_index(times.rename("1:Date"))

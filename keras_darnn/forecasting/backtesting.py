@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 
 from keras_darnn._validation import check_size
-from keras_darnn.data.notes import Notes
-from keras_darnn.data.splits import clock_of, starting_at
-from keras_darnn.data.windows import Windows
+from keras_darnn.forecasting.data.notes import Notes
+from keras_darnn.forecasting.data.splits import clock_of, starting_at
+from keras_darnn.forecasting.data.windows import Windows
 from keras_darnn.forecasting.fitted import Fitted
 
 

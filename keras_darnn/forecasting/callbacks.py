@@ -11,11 +11,10 @@ from typing import Any
 import keras
 import numpy as np
 
-from keras_darnn import _files
-from keras_darnn._progress import Progress
-from keras_darnn.forecasting import devices
+from keras_darnn.forecasting import devices, files
+from keras_darnn.forecasting.progress import Progress
+from keras_darnn.forecasting.recipes.batches import Batches
 from keras_darnn.forecasting.settings import Fingerprint
-from keras_darnn.recipes.batches import Batches
 
 _FILE_NAME = "forecaster-backup.npz"
 
@@ -153,7 +152,7 @@ class Backup(keras.callbacks.Callback):
     def delete(self) -> None:
         """Delete the backup, if the user's callback asks for that. Call it when `fit` ends."""
         if self.deletes and devices.is_chief():
-            _files.remove(self.path)
+            files.remove(self.path)
 
     def on_test_begin(self, logs: Any = None) -> None:
         # For validation, the recipe is about to put other weights in the model.
@@ -174,7 +173,7 @@ class Backup(keras.callbacks.Callback):
         about = json.dumps({"fingerprint": digest, "logs": self.epoch_log.logs}, default=float)
         file = io.BytesIO()
         np.savez(file, *self.unsaved_state, *self.epoch_log.best_weights, about=about)
-        _files.write(self.path, file.getvalue())
+        files.write(self.path, file.getvalue())
 
 
 def backed_up_fingerprint(callbacks: Sequence[keras.callbacks.Callback]) -> str | None:
@@ -187,7 +186,7 @@ def backed_up_fingerprint(callbacks: Sequence[keras.callbacks.Callback]) -> str 
 
 
 def _read_backup(path: str) -> tuple[dict[str, Any], list[np.ndarray]] | None:
-    content = _files.read(path)
+    content = files.read(path)
     if content is None:
         return None
     try:
@@ -201,9 +200,9 @@ def _read_backup(path: str) -> tuple[dict[str, Any], list[np.ndarray]] | None:
 def copy_backup(source_folder: str, folder: str) -> None:
     """Copy a backup to `folder`, unless that has one already."""
     path = os.path.join(folder, _FILE_NAME)
-    content = _files.read(os.path.join(source_folder, _FILE_NAME))
-    if content is not None and _files.read(path) is None:
-        _files.write(path, content)
+    content = files.read(os.path.join(source_folder, _FILE_NAME))
+    if content is not None and files.read(path) is None:
+        files.write(path, content)
 
 
 def _training_state(model: keras.Model) -> Sequence[keras.Variable]:

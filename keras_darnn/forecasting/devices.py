@@ -16,7 +16,7 @@ from typing import Any, TypeAlias
 import keras
 import numpy as np
 
-from keras_darnn.recipes.batches import Shard
+from keras_darnn.forecasting.recipes.batches import Shard
 
 # From a model's inputs, of any number of rows, to its outputs.
 Predictor: TypeAlias = Callable[[Sequence[np.ndarray]], Any]

@@ -7,13 +7,14 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from keras_darnn._columns import as_name_or_tuple, find_column, find_labels
-from keras_darnn.data.future import first_of_each_series
-from keras_darnn.data.notes import Notes
-from keras_darnn.data.windows import Windows, same_phase
+from keras_darnn._columns import find_column
 from keras_darnn.forecasting.backtesting import Part
+from keras_darnn.forecasting.cells import as_name_or_tuple, find_labels
+from keras_darnn.forecasting.data.future import first_of_each_series
+from keras_darnn.forecasting.data.notes import Notes
+from keras_darnn.forecasting.data.windows import Windows, same_phase
 from keras_darnn.forecasting.fitted import Fitted
-from keras_darnn.recipes.arithmetic import pinball
+from keras_darnn.forecasting.recipes.arithmetic import pinball
 
 # A forecast's plot shows `_PAST_SHOWN` horizons or seasons of the past, or `_MIN_ROWS_SHOWN` rows
 # if that is more.

@@ -7,10 +7,17 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from keras_darnn.data.effects import Effects
-from keras_darnn.data.schema import Schema
-from keras_darnn.data.windows import Entries, History, Kind, Replayed, Windows, WindowSpec
 from keras_darnn.explanation import Explanation
+from keras_darnn.forecasting.data.effects import Effects
+from keras_darnn.forecasting.data.schema import Schema
+from keras_darnn.forecasting.data.windows import (
+    Entries,
+    History,
+    Kind,
+    Replayed,
+    Windows,
+    WindowSpec,
+)
 from keras_darnn.forecasting.fitted import Fitted
 
 # Bounds on the number of windows that are shuffled. With fewer, each is shuffled several times.

@@ -8,12 +8,12 @@ import keras
 import numpy as np
 from keras import ops
 
-from keras_darnn._columns import as_name_or_tuple, find_labels
 from keras_darnn._validation import check_choice, require
-from keras_darnn.data.adjustment import filled
-from keras_darnn.data.effects import MIN_FACTOR, Effects
-from keras_darnn.data.schema import Schema
-from keras_darnn.data.windows import (
+from keras_darnn.forecasting.cells import as_name_or_tuple, find_labels
+from keras_darnn.forecasting.data.adjustment import filled
+from keras_darnn.forecasting.data.effects import MIN_FACTOR, Effects
+from keras_darnn.forecasting.data.schema import Schema
+from keras_darnn.forecasting.data.windows import (
     Entries,
     History,
     Kind,
@@ -23,8 +23,8 @@ from keras_darnn.data.windows import (
     last_readable,
 )
 from keras_darnn.forecasting.fitted import Fitted
+from keras_darnn.forecasting.recipes.arithmetic import ones_where_positive, or_else, ratio
 from keras_darnn.layers.tensors import Tensor
-from keras_darnn.recipes.arithmetic import ones_where_positive, or_else, ratio
 
 # TFLite's built-in ops have none of these, and ONNX Runtime has only some.
 _OTHER_PRECISIONS = ("mixed_bfloat16", "mixed_float16", "bfloat16", "float16", "float64")
@@ -175,7 +175,7 @@ class EndToEnd(keras.layers.Layer):
         )
         return ops.stack([point, *others], axis=1) if others else point
 
-    def _run_network(self, inputs: list[Tensor], layer: str | None = None) -> Tensor:
+    def _run_network(self, inputs: list[Tensor]) -> Tensor:
         output = self.network(
             [ops.cast(x, each.dtype) for x, each in zip(inputs, self.network.inputs, strict=True)]
         )

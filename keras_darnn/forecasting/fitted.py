@@ -7,14 +7,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from keras_darnn.data.schema import Schema
-from keras_darnn.data.trained_rows import TrainedRows
-from keras_darnn.data.windows import History, Windows
+from keras_darnn.forecasting.data.schema import Schema
+from keras_darnn.forecasting.data.trained_rows import TrainedRows
+from keras_darnn.forecasting.data.windows import History, Windows
 from keras_darnn.forecasting.devices import Predictor, predictor
+from keras_darnn.forecasting.recipes import Recipe
+from keras_darnn.forecasting.recipes.base import Forecasts
+from keras_darnn.forecasting.recipes.base_forecasts import ORIGIN
 from keras_darnn.model import AttentionModel
-from keras_darnn.recipes import Recipe
-from keras_darnn.recipes.base import Forecasts
-from keras_darnn.recipes.base_forecasts import ORIGIN
 
 
 @dataclass
@@ -27,11 +27,10 @@ class Fitted:
     history: dict[str, list[float]] = field(default_factory=dict)
     monitor: str = "val_mse"  # the entry of `history` that chose the best epoch
     held_out: pd.DataFrame | None = None
-    trained_rows: TrainedRows | None = None  # Files before format 5 have none.
+    trained_rows: TrainedRows | None = None  # unless a file does not say
     fit_arguments: dict[str, Any] = field(default_factory=dict)  # those that a refit repeats
 
     def __post_init__(self) -> None:
-        self._predictors: dict[str | None, Predictor] = {}
         self.last_copy: dict[str, Fitted] = {}  # of a backtest, by the fingerprint of its fit
 
     def forecasts(self, windows: Windows, mean: bool = False) -> np.ndarray:
@@ -63,18 +62,19 @@ class Fitted:
         baselines = {name: finished(each) for name, each in baselines.items()}
         return Forecasts([*map(finished, values)], finished(mean), baselines)
 
-    def run_network(self, inputs: list[np.ndarray], layer: str | None = None) -> np.ndarray:
+    def run_network(self, inputs: list[np.ndarray]) -> np.ndarray:
         """Run `model` on NumPy arrays. This is the `Network` that a recipe is given."""
-        if layer not in self._predictors:
-            model = self.recipe.for_forecasting(self.model)
-            part = model if layer is None else model.get_layer(layer)
-            self._predictors[layer] = predictor(model.inputs, part.output)
-        return np.asarray(self._predictors[layer](inputs), "float64")
+        return np.asarray(self._predictor(inputs), "float64")
 
     def attention(self, windows: Windows) -> list[np.ndarray]:
         """Return the input attention and the temporal attention."""
         maps = self._attention_predictor(self.recipe.encode(windows))
         return [np.asarray(x, "float64") for x in maps]
+
+    @cached_property
+    def _predictor(self) -> Predictor:
+        model = self.recipe.for_forecasting(self.model)
+        return predictor(model.inputs, model.output)
 
     @cached_property
     def _attention_predictor(self) -> Predictor:

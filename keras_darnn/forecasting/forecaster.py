@@ -10,23 +10,25 @@ import keras
 import numpy as np
 import pandas as pd
 
-from keras_darnn import compat, plots
-from keras_darnn._columns import as_name_or_tuple, as_tuple
-from keras_darnn._progress import Progress
+from keras_darnn import plots
+from keras_darnn._columns import as_tuple
 from keras_darnn._validation import DataWarning, check_choice, check_rate, check_size
-from keras_darnn.data.frames import Frame
-from keras_darnn.data.future import latest_windows
-from keras_darnn.data.notes import Notes
-from keras_darnn.data.schema import Request
-from keras_darnn.data.splits import starting_at
-from keras_darnn.data.windows import Windows
 from keras_darnn.explanation import Explanation
-from keras_darnn.forecasting import evaluation, saving
+from keras_darnn.forecasting import compat, evaluation, saving
 from keras_darnn.forecasting.backtesting import Part, parts_of_backtest
 from keras_darnn.forecasting.callbacks import backed_up_fingerprint
+from keras_darnn.forecasting.cells import as_name_or_tuple
+from keras_darnn.forecasting.data.frames import Frame
+from keras_darnn.forecasting.data.future import latest_windows
+from keras_darnn.forecasting.data.notes import Notes
+from keras_darnn.forecasting.data.schema import Request
+from keras_darnn.forecasting.data.splits import starting_at
+from keras_darnn.forecasting.data.windows import Windows
 from keras_darnn.forecasting.explanation import explain
 from keras_darnn.forecasting.export import export, export_inputs
 from keras_darnn.forecasting.fitted import Fitted
+from keras_darnn.forecasting.progress import Progress
+from keras_darnn.forecasting.recipes import RECIPES, TrainableRecipe
 from keras_darnn.forecasting.saving import cell_configs, policy_by_name, reporting_damage
 from keras_darnn.forecasting.settings import (
     Fingerprint,
@@ -42,9 +44,8 @@ from keras_darnn.forecasting.settings import (
     check_units,
     check_weight_decay,
 )
+from keras_darnn.forecasting.times.text import TimeOptions
 from keras_darnn.forecasting.training import TrainingRun
-from keras_darnn.recipes import RECIPES, TrainableRecipe
-from keras_darnn.times.text import TimeOptions
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -177,7 +178,7 @@ class Forecaster:
     def held_out(self) -> pd.DataFrame | None:
         """The pooled scores of `evaluate` on up to 2,048 held-out forecasts, before any refit.
 
-        It is `None` if no row could be held out, and for a file of format 1.
+        It is `None` if no row could be held out, or if its file has no such scores.
         """
         return self._fitted.held_out
 
@@ -399,7 +400,7 @@ class Forecaster:
         return vars(self) | {"_learned": saving.to_bytes(saved)}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state)
+        vars(self).update(compat.upgraded_arguments(state))
         if isinstance(state["_learned"], bytes):
             self._learned = saving.from_bytes(state["_learned"]).fitted
 

@@ -13,18 +13,13 @@ import tempfile
 import textwrap
 import warnings
 import zipfile
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import asdict, replace
+from dataclasses import asdict
 from pathlib import Path
-from types import UnionType
 from typing import (
     Any,
-    Literal,
     NamedTuple,
-    Union,
-    get_args,
-    get_origin,
     get_type_hints,
 )
 
@@ -32,29 +27,30 @@ import keras
 import numpy as np
 import pandas as pd
 
-from keras_darnn import compat
-from keras_darnn._files import check_zip_members, replacing
-from keras_darnn._workarounds import readable_by_this_keras
-from keras_darnn.data.effects import Effect, Effects
-from keras_darnn.data.frames import Column
-from keras_darnn.data.scaling import Scaling
-from keras_darnn.data.schema import Request, Schema
-from keras_darnn.data.splits import Windowing
-from keras_darnn.data.time_axis import Keys, TimeAxis
-from keras_darnn.data.trained_rows import TrainedRows
-from keras_darnn.data.windows import Entries, History, Kind, Replayed, WindowSpec
-from keras_darnn.forecasting import devices
+from keras_darnn.forecasting import compat, devices
+from keras_darnn.forecasting.data.effects import Effects
+from keras_darnn.forecasting.data.schema import Schema
+from keras_darnn.forecasting.data.splits import Windowing
+from keras_darnn.forecasting.data.trained_rows import TrainedRows
+from keras_darnn.forecasting.data.windows import Entries, History, Kind, Replayed, WindowSpec
+from keras_darnn.forecasting.files import as_tuples, check_zip_members, from_json, replacing
 from keras_darnn.forecasting.fitted import Fitted
-from keras_darnn.recipes import RECIPES, Recipe
-from keras_darnn.times.frequency import FixedFrequency
-from keras_darnn.times.holidays import RecurringHolidays
-from keras_darnn.times.schedules import DaySchedule, FiscalSchedule, MonthSchedule, YearSchedule
-from keras_darnn.times.text import TimeOptions
+from keras_darnn.forecasting.recipes import RECIPES, Recipe
+from keras_darnn.forecasting.times.frequency import FixedFrequency
+from keras_darnn.forecasting.times.schedules import (
+    DaySchedule,
+    FiscalSchedule,
+    MonthSchedule,
+    YearSchedule,
+)
+from keras_darnn.forecasting.workarounds import readable_by_this_keras
 
 FORMAT_VERSION = 5
 _MEMBER = "forecaster.json"
 _KERAS_CONFIG, _KERAS_METADATA = "config.json", "metadata.json"
-_RECIPES: dict[str, type[Recipe]] = {**RECIPES, **compat.OLD_RECIPES}
+_RECIPES: dict[str, type[Recipe]] = {
+    recipe.name: recipe for recipe in (*RECIPES.values(), *compat.RECIPES)
+}
 _FREQUENCIES: dict[str, Any] = {
     "even": FixedFrequency,
     "days": DaySchedule,
@@ -101,12 +97,14 @@ def save(path: str | os.PathLike[str], saved: Saved) -> None:
         raise ValueError(f"`metadata` must be a dict. Received: {saved.metadata!r}")
     fitted, layer_options = saved.fitted, serialize_options(saved.arguments["layer_options"])
     frequency_names = {frequency: name for name, frequency in _FREQUENCIES.items()}
+    schema = asdict(fitted.schema)
+    schema["frequency_name"] = frequency_names[type(fitted.schema.frequency)]
+    del schema["request"]["windowing"]  # It follows from the recipe.
     state = {
         "format_version": FORMAT_VERSION,
         "arguments": saved.arguments | {"layer_options": layer_options},
         "metadata": saved.metadata,
-        "schema": asdict(fitted.schema)
-        | {"frequency_name": frequency_names[type(fitted.schema.frequency)]},
+        "schema": schema,
         "recipe_name": fitted.recipe.name,
         "recipe": fitted.recipe.get_config(),
         "history": fitted.history,
@@ -159,15 +157,21 @@ def _read(path: Path) -> Saved:
     model = _load_network(path, members.get(_KERAS_METADATA))
     with reporting_damage(path):
         state = compat.upgraded(state)
-        layer_options = _tuples(deserialize_options(state["arguments"]["layer_options"]))
-        arguments = _tuples(state["arguments"]) | {"layer_options": layer_options}
+        layer_options = as_tuples(deserialize_options(state["arguments"]["layer_options"]))
+        arguments = as_tuples(state["arguments"]) | {"layer_options": layer_options}
         recipe_class = _RECIPES[state["recipe_name"]]
         schema = _schema(state["schema"], recipe_class.windowing)
         recipe = recipe_class.from_config(schema.spec, state["recipe"])
-        held_out = state["held_out"] and pd.DataFrame(_tuples(state["held_out"]))
-        fitted = Fitted(schema, recipe, model, state["history"], state["monitor"], held_out)
-        fitted.trained_rows = state["trained_rows"] and TrainedRows(**state["trained_rows"])
-        fitted.fit_arguments = state["fit_arguments"]
+        fitted = Fitted(
+            schema,
+            recipe,
+            model,
+            from_json(state["history"], dict[str, list[float]]),
+            from_json(state["monitor"], str),
+            state["held_out"] and pd.DataFrame(as_tuples(state["held_out"])),
+            from_json(state["trained_rows"], TrainedRows | None),
+            from_json(state["fit_arguments"], dict[str, int | float | None]),
+        )
         return Saved(arguments, {**state["metadata"]}, fitted)
 
 
@@ -190,26 +194,10 @@ def _load_network(path: Path, keras_metadata: Any) -> keras.Model:
 
 
 def _schema(saved: dict[str, Any], windowing: Windowing) -> Schema:
-    """Undo `dataclasses.asdict`. `saved` has lists, which become arrays or tuples."""
-    scaling = _arrays(saved["scaling"]) | {"series": saved["scaling"]["series"]}
-    state = _tuples(saved)
-    request, axis = state["request"], state["keys"]["axis"]
-    axis = TimeAxis(**axis | {"options": TimeOptions(**axis["options"])})
-    request |= {"windowing": windowing, "time_options": TimeOptions(**request["time_options"])}
-    schema = Schema(
-        Request(**request),
-        Keys(state["keys"]["series"], axis),
-        [Column(**column) for column in state["columns"]],
-        _FREQUENCIES[state["frequency_name"]](**state["frequency"]),
-        Scaling(**scaling),
-        recurring_holidays=RecurringHolidays(**state["recurring_holidays"]),
-        **{name: state[name] for name in ("bounds", "lookback", "seasons", "calendar")},
-        is_total=state["is_total"],
-    )
-    if not windowing.adjusts:
-        return schema
-    effects = [Effect(**effect) for effect in state["effects"]["effects"]]
-    return replace(schema, effects=Effects(**state["effects"] | {"effects": effects}))
+    """Undo `dataclasses.asdict`."""
+    saved["request"]["windowing"] = windowing
+    kinds = get_type_hints(Schema) | {"frequency": _FREQUENCIES[saved["frequency_name"]]}
+    return Schema(**{name: from_json(saved[name], kind) for name, kind in kinds.items()})
 
 
 def _state_in(members: dict[str, Any], path: Path) -> dict[str, Any]:
@@ -236,17 +224,6 @@ def _to_json(value: Any) -> Any:
         f"Cannot save {value!r}: column names, options and metadata must be text, numbers, "
         "or lists and dicts of those."
     )
-
-
-def _arrays(fields: dict[str, Any]) -> dict[str, Any]:
-    return {name: np.array(value) for name, value in fields.items()}
-
-
-def _tuples(value: Any) -> Any:
-    """Turn lists into tuples at any depth, because JSON has none and names must be hashable."""
-    if isinstance(value, dict):
-        return {key: _tuples(item) for key, item in value.items()}
-    return tuple(map(_tuples, value)) if isinstance(value, list) else value
 
 
 @contextmanager
@@ -364,13 +341,7 @@ def _custom_names(config: Any) -> Iterator[str]:
 
 
 def check_consistent(fitted: Fitted, n_quantiles: int) -> None:
-    """Raise an error, of any kind, if a loaded value has the wrong type or shape."""
-    _check_type("history", fitted.history, dict[str, list[float]])
-    _check_type("monitor", fitted.monitor, str)
-    _check_type("trained_rows", fitted.trained_rows, TrainedRows | None)
-    _check_type("fit_arguments", fitted.fit_arguments, dict[str, float | None])
-    _check_fields(fitted.schema)
-    _check_fields(fitted.recipe)
+    """Raise an error, of any kind, if a loaded value has the wrong shape."""
     spec, scaling = fitted.schema.spec, fitted.schema.scaling
     _check_shape("mean", scaling.mean, (len(scaling.series), spec.channels))
     _check_shape("inverse_std", scaling.inverse_std, scaling.mean.shape)
@@ -387,7 +358,7 @@ def _try_recipe(fitted: Fitted, n_quantiles: int) -> None:
     spec, model = fitted.schema.spec, fitted.model
     history = _ZeroHistory(fitted.schema)
 
-    def network(inputs: list[Any], layer: str | None = None) -> np.ndarray:
+    def network(inputs: list[Any]) -> np.ndarray:
         return np.zeros((1, spec.horizon, *model.output_shape[2:]))
 
     with np.errstate(all="ignore"):
@@ -396,39 +367,6 @@ def _try_recipe(fitted: Fitted, n_quantiles: int) -> None:
     for given, expected in zip(inputs, model.inputs, strict=True):
         _check_shape(expected.name, given, (1, *expected.shape[1:]))
     _check_shape("forecasts", forecasts, (2 + n_quantiles, 1, spec.horizon, spec.targets))
-
-
-def _check_fields(instance: Any) -> None:
-    """Check each field of a dataclass against its annotation, since JSON may hold anything."""
-    kinds = get_type_hints(type(instance))
-    for field in dataclasses.fields(instance):
-        _check_type(field.name, getattr(instance, field.name), kinds[field.name])
-
-
-def _check_type(name: str, value: Any, kind: Any) -> None:
-    if not _has_type(value, kind):
-        raise ValueError(f"`{name}` has the wrong type: {value!r}")
-
-
-def _has_type(value: Any, kind: Any) -> bool:
-    origin, parts = get_origin(kind), get_args(kind)
-    if origin in (Union, UnionType):
-        return any(_has_type(value, part) for part in parts)
-    if origin is Literal:
-        return value in parts
-    if origin is dict:
-        return isinstance(value, dict) and all(_has_type(x, parts[1]) for x in value.values())
-    if origin in (list, Sequence):
-        return isinstance(value, list | tuple) and all(_has_type(x, parts[0]) for x in value)
-    if origin is tuple or issubclass(kind, tuple):  # A named tuple is loaded as a plain one.
-        parts = parts or tuple(get_type_hints(kind).values())
-        is_as_long = isinstance(value, list | tuple) and len(value) == len(parts)
-        return is_as_long and all(map(_has_type, value, parts))
-    if dataclasses.is_dataclass(value):
-        _check_fields(value)
-    if isinstance(value, np.ndarray) and value.dtype.kind not in "biuf":
-        return False
-    return isinstance(value, {float: int | float, bool: int}.get(kind, kind))
 
 
 def _check_shape(name: str, value: Any, expected: tuple[int, ...]) -> None:

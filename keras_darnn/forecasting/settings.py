@@ -13,13 +13,14 @@ import keras
 import numpy as np
 import pandas as pd
 
-from keras_darnn import compat
-from keras_darnn._columns import as_tuple, hash_cells
+from keras_darnn._columns import as_tuple
 from keras_darnn._validation import check_size
-from keras_darnn.data.bounds import limits
-from keras_darnn.data.frames import Frame, as_frame, without_arrow
-from keras_darnn.data.schema import Request
-from keras_darnn.recipes import TrainableRecipe
+from keras_darnn.forecasting import compat
+from keras_darnn.forecasting.cells import hash_cells
+from keras_darnn.forecasting.data.bounds import limits
+from keras_darnn.forecasting.data.frames import Frame, as_frame, without_arrow
+from keras_darnn.forecasting.data.schema import Request
+from keras_darnn.forecasting.recipes import TrainableRecipe
 
 
 @dataclass(frozen=True)
@@ -31,6 +32,7 @@ class Settings:
     weight_decay: float
     quantiles: Sequence[float]
     seed: int | None
+    is_brief: bool = False  # whether it is one of many short runs, as the trials of a search are
 
 
 @dataclass(frozen=True)
@@ -43,24 +45,49 @@ class Fingerprint:
 
     def digest(self, *details: Any) -> str:
         """Return the recipe's name and a hash of the run's arguments, its data and `details`."""
-        description = [repr(self.settings.request), *self._arguments, *details]
-        text = json.dumps(description, default=str, sort_keys=True)
+        text = json.dumps([self._request, *self._arguments, *details], default=str, sort_keys=True)
         digest = hashlib.sha256(text.encode() + self._data_digest).hexdigest()
         return f"{self.settings.recipe.name}:{digest}"
 
     def matches(self, saved: str, *details: Any) -> bool:
         """Whether `saved` is `digest(*details)`, or what an earlier release made of this run."""
-        if ":" in saved:
-            return saved == self.digest(*details)
-        request, recipe, table = self.settings.request, self.settings.recipe, as_frame(self.frame)
-        return saved in compat.format_3_digests(request, recipe, self._arguments, table)
+        return saved == self.digest(*details) or saved in compat.earlier_digests(
+            self.settings.recipe,
+            self._request,
+            self._arguments,
+            details,
+            as_frame(self.frame),
+            self._data_digest,
+        )
+
+    @property
+    def _request(self) -> dict[str, Any]:
+        """Saved digests depend on these keys, so they must stay as they are."""
+        request, times = self.settings.request, self.settings.request.time_options
+        return {
+            "targets": request.targets,
+            "drivers": request.drivers,
+            "known": request.known,
+            "time": request.time,
+            "series": request.series,
+            "window": request.window,
+            "horizon": request.horizon,
+            "max_gap": request.max_gap,
+            "seasons": request.seasons,
+            "lookback": request.lookback,
+            "calendar": request.calendar,
+            "holidays": request.holidays,
+            "bounds": request.bounds,
+            "time_format": times.time_format,
+            "dayfirst": times.dayfirst,
+            "timezone": times.timezone,
+        }
 
     @property
     def _arguments(self) -> list[Any]:
         settings = self.settings
-        options = {name: x for name, x in settings.layer_options.items() if name != "use_xla"}
         return [
-            keras.saving.serialize_keras_object(options),
+            keras.saving.serialize_keras_object(settings.layer_options),
             settings.learning_rate,
             settings.weight_decay,
             settings.seed,

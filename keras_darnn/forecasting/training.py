@@ -9,15 +9,7 @@ from typing import Any
 
 import keras
 
-from keras_darnn._progress import Progress
 from keras_darnn._validation import check_size
-from keras_darnn._workarounds import without_autotuning
-from keras_darnn.data.frames import Frame
-from keras_darnn.data.notes import Notes
-from keras_darnn.data.schema import Schema
-from keras_darnn.data.splits import with_all_labels
-from keras_darnn.data.trained_rows import TrainedRows
-from keras_darnn.data.windows import Windows
 from keras_darnn.forecasting import devices
 from keras_darnn.forecasting.callbacks import (
     Backup,
@@ -27,11 +19,20 @@ from keras_darnn.forecasting.callbacks import (
     Shuffle,
     StopInTime,
 )
+from keras_darnn.forecasting.data.frames import Frame
+from keras_darnn.forecasting.data.notes import Notes
+from keras_darnn.forecasting.data.schema import Schema
+from keras_darnn.forecasting.data.splits import with_all_labels
+from keras_darnn.forecasting.data.trained_rows import TrainedRows
+from keras_darnn.forecasting.data.windows import Windows
 from keras_darnn.forecasting.devices import replica_count
 from keras_darnn.forecasting.evaluation import score_all_targets, score_held_out
 from keras_darnn.forecasting.fitted import Fitted
+from keras_darnn.forecasting.progress import Progress
+from keras_darnn.forecasting.recipes.batches import Batches
 from keras_darnn.forecasting.settings import Fingerprint, Settings
-from keras_darnn.recipes.batches import Batches
+from keras_darnn.forecasting.workarounds import without_autotuning
+from keras_darnn.layers.fast import xla
 
 _MIN_PATIENCE, _MAX_PATIENCE = 4, 20
 # The final training on all rows takes this fraction of the epochs up to the best one.
@@ -40,8 +41,6 @@ _FINAL_EPOCHS_FRACTION = 0.4
 _TRAINING_TIME_FRACTION = 0.65
 # Starting to train takes about this many times as long as the network's first forecast.
 _STARTUP_OVER_FORECAST = 6
-# With a shorter time limit, in seconds, compiling with XLA would take more than it saves.
-_TIME_WORTH_COMPILING = 60
 
 
 class TrainingRun:
@@ -78,13 +77,10 @@ class TrainingRun:
         notes.warn()
         self.progress.announce(schema.describe())
 
-        layer_options = settings.layer_options
-        if self.progress.time_limit < _TIME_WORTH_COMPILING:
-            layer_options = {"use_xla": False} | layer_options
         started = self.progress.elapsed
         with _seeded(settings.seed):
             self.recipe, self.model = settings.recipe.fit(
-                self.training, self.validation, layer_options, self.progress
+                self.training, self.validation, settings.layer_options, self.progress
             )
         self.compile()
         self._seconds_to_build = self.progress.elapsed - started
@@ -108,6 +104,9 @@ class TrainingRun:
                 self.settings.learning_rate, self.settings.weight_decay
             )
         self.recipe.compile(self.model, optimizer, loss)
+        forecasts = len(self.training) * self.training.spec.horizon
+        seconds = 0 if self.settings.is_brief else self.progress.time_limit
+        xla.decide(self.model, self.model.loss, forecasts=forecasts, seconds=seconds)
         # Building it now saves a second trace of the training step, and lets a backup restore it.
         self.model.optimizer.build(self.model.trainable_variables)
         self._fresh_optimizer = [x.numpy() for x in self.model.optimizer.variables]

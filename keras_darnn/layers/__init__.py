@@ -4,30 +4,14 @@ from keras_darnn.layers.causal_cell import CausalDARNNCell
 from keras_darnn.layers.causal_darnn import CausalDARNN
 from keras_darnn.layers.darnn_layer import DARNNLayer
 from keras_darnn.layers.darnn_plus import DARNNPlus
-from keras_darnn.layers.forecasting_layers import (
-    AttentionGate,
-    Mimic,
-    OrderedQuantiles,
-    PinballLoss,
-    SeasonalLags,
-    Stationary,
-    StepContext,
-)
 from keras_darnn.layers.input_attention import InputAttention
 from keras_darnn.layers.temporal_attention import TemporalAttention
 
 __all__ = [
-    "AttentionGate",
     "CausalDARNN",
     "CausalDARNNCell",
     "DARNNLayer",
     "DARNNPlus",
     "InputAttention",
-    "Mimic",
-    "OrderedQuantiles",
-    "PinballLoss",
-    "SeasonalLags",
-    "Stationary",
-    "StepContext",
     "TemporalAttention",
 ]

@@ -1,7 +1,7 @@
 """The base of the recurrent layers: the arguments of an `LSTM`, users' cells, and sublayers."""
 
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, Self
 
 import keras
 from keras import activations, constraints, initializers, regularizers
@@ -92,7 +92,6 @@ class RecurrentLayer(LSTMOptions, keras.layers.Layer):
         dropout: float = 0.0,
         recurrent_dropout: float = 0.0,
         unroll: bool = False,
-        use_xla: bool | str = "auto",
         seed: int | None = None,
         unit_forget_bias: bool = True,
         kernel_initializer: Any = "glorot_uniform",
@@ -119,7 +118,6 @@ class RecurrentLayer(LSTMOptions, keras.layers.Layer):
         self.dropout = check_rate("dropout", dropout)
         self.recurrent_dropout = check_rate("recurrent_dropout", recurrent_dropout)
         self.unroll = unroll
-        self.use_xla = check_choice("use_xla", use_xla, ("auto", True, False))
         self.seed = seed
         self.unit_forget_bias = unit_forget_bias
         self.kernel_initializer = initializers.get(kernel_initializer)
@@ -182,7 +180,6 @@ class RecurrentLayer(LSTMOptions, keras.layers.Layer):
             "dropout": self.dropout,
             "recurrent_dropout": self.recurrent_dropout,
             "unroll": self.unroll,
-            "use_xla": self.use_xla,
             "seed": self.seed,
             "unit_forget_bias": self.unit_forget_bias,
         }
@@ -190,6 +187,12 @@ class RecurrentLayer(LSTMOptions, keras.layers.Layer):
             for kind, family in _FAMILIES.items():
                 config[f"{role}_{kind}"] = family.serialize(getattr(self, f"{role}_{kind}"))
         return config
+
+    @classmethod
+    def from_config(cls, config: dict[str, Any]) -> Self:
+        from keras_darnn.layers import compat  # It imports this module.
+
+        return super().from_config(compat.without_removed_arguments(config))
 
 
 def refuse_cell_as_units(owner: str, units: Any) -> None:

@@ -300,6 +300,10 @@ class CausalDARNNCell(LSTMOptions, keras.layers.LSTMCell):
         states = self.get_initial_state(batch_size) if given is None else given
         return [ops.cast(state, self.compute_dtype) for state in tree.flatten(states)]
 
+    def returned_states(self, states: Sequence[Any], initial_state: Any = None) -> list[Any]:
+        """Return what `return_state` gives, after a call that began with `initial_state`."""
+        return list(states)
+
     # `keras.layers.RNN` draws the dropout masks before its loop, and drops them after it.
 
     def get_dropout_mask(self, step_input: Tensor) -> Any:
@@ -319,7 +323,7 @@ class CausalDARNNCell(LSTMOptions, keras.layers.LSTMCell):
             super().load_own_variables(store)
         except ValueError as error:
             raise ValueError(
-                "If an earlier release saved these weights, make the layer with "
+                "If release 0.1.0 saved these weights, make the layer with "
                 "`CausalDARNN(..., version=1)`, or use that layer's `cell`. "
                 f"Otherwise, give it the arguments that it was saved with. {error}"
             ) from None
@@ -335,10 +339,10 @@ class CausalDARNNCell(LSTMOptions, keras.layers.LSTMCell):
 
     @classmethod
     def from_config(cls, config: dict[str, Any]) -> "CausalDARNNCell":
-        from keras_darnn.layers import compat
+        from keras_darnn.layers import compat  # It imports this module.
 
         config = compat.with_version(config)
-        return (compat.CausalDARNNCell if config.pop("version", 2) == 1 else cls)(**config)
+        return compat.cell_class(config.pop("version", cls.version), cls)(**config)
 
 
 def log_time_constants(size: int, longest: int) -> np.ndarray:

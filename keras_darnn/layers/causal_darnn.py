@@ -6,10 +6,9 @@ from typing import Any, Self
 import keras
 from keras import ops, tree
 
-from keras_darnn._validation import check_choice
 from keras_darnn.layers import compat
-from keras_darnn.layers.causal_cell import CausalDARNNCell
 from keras_darnn.layers.causal_loop import run_cell
+from keras_darnn.layers.fast import xla
 from keras_darnn.layers.tensors import (
     Shape,
     Tensor,
@@ -19,14 +18,6 @@ from keras_darnn.layers.tensors import (
     check_sequence,
     shapes_of,
 )
-
-
-def _tensorflow_has_a_gpu() -> bool:
-    if keras.backend.backend() != "tensorflow":
-        return False
-    import tensorflow as tf
-
-    return bool(tf.config.list_physical_devices("GPU"))
 
 
 def _of_cell(name: str) -> property:
@@ -57,7 +48,7 @@ class CausalDARNN(keras.layers.RNN):
         allow_missing: Whether NaN marks a missing reading, which gets no attention. It changes no
             weights, and no result on complete rows.
         return_attention: Whether to return the input and the temporal attention too.
-        version: 1 for the earlier cell with seven states, whose weights load into no other.
+        version: 1 for the cell of release 0.1.0, whose weights load into no other.
 
     Attributes:
         cell: The `CausalDARNNCell`, which has all the weights and makes one step.
@@ -132,8 +123,7 @@ class CausalDARNN(keras.layers.RNN):
             )
         if "target_columns" in kwargs:
             raise ValueError(f"{owner} reads all columns alike. Leave out `target_columns`.")
-        is_current = check_choice("version", version, (1, 2)) == 2
-        attention_cell = (CausalDARNNCell if is_current else compat.CausalDARNNCell)(
+        attention_cell = compat.cell_class(version)(
             units,
             cell=cell,
             use_input_attention=use_input_attention,
@@ -173,11 +163,9 @@ class CausalDARNN(keras.layers.RNN):
         self.use_cudnn = use_cudnn
         self.supports_masking = True
         self.return_attention = return_attention
-        if version == 1:
-            self.state_size = self.cell.returned_states(self.cell.state_size)
-        # On a GPU, Keras would have XLA compile again for each length. As with an LSTM,
-        # `use_cudnn=False` lets it.
-        self.supports_jit = use_cudnn is False or not _tensorflow_has_a_gpu()
+        self.state_size = self.cell.returned_states(self.cell.state_size)
+        # As with an LSTM, `use_cudnn=False` lets XLA compile a model of any length.
+        self.supports_jit = use_cudnn is False or xla.allows_any_length()
 
     version = _of_cell("version")
     units = _of_cell("units")
@@ -235,8 +223,8 @@ class CausalDARNN(keras.layers.RNN):
         if self.stateful:
             for variable, state in zip(self.states, states, strict=True):
                 variable.assign(state)
-        if self.version == 1:
-            states = self.cell.returned_states(states)
+        if self.return_state:
+            states = self.cell.returned_states(states, initial_state)
         return self._as_returned(output, states, attention)
 
     def _first_states(self, given: Any, sequences: Tensor) -> list[Tensor]:
@@ -249,8 +237,6 @@ class CausalDARNN(keras.layers.RNN):
             sizes = self.cell.state_size if is_whole else self.state_size
             check_initial_state(type(self).__name__, given, sizes)
             check_one_batch(type(self).__name__, [sequences, given])
-            if self.version == 1 and self.return_state and not is_whole:
-                compat.warn_of_lost_memory()
         return self.cell.first_states(given, ops.shape(sequences)[0])
 
     def _as_returned(self, output: Any, states: list[Any], attention: list[Any]) -> Any:

@@ -1,4 +1,4 @@
-"""What only the saved layers of earlier releases need: version 1 of `CausalDARNNCell`."""
+"""What only the saved layers of earlier releases need: an earlier cell, and earlier configs."""
 
 import math
 import warnings
@@ -8,8 +8,9 @@ from typing import Any
 import keras
 from keras import ops, tree
 
-from keras_darnn._validation import check_size
+from keras_darnn._validation import check_choice, check_size
 from keras_darnn.layers import causal_cell
+from keras_darnn.layers.base import restore_parts
 from keras_darnn.layers.tensors import Shape, Tensor, full_precision, softmax
 
 _ATTENTION_STATES = 4  # the last of the cell's states, which an LSTM lacks
@@ -18,7 +19,7 @@ _ATTENTION_STATES = 4  # the last of the cell's states, which an LSTM lacks
 # Keras names the weights in a file after their layer's class, so this keeps its name.
 @keras.saving.register_keras_serializable(package="keras_darnn", name="CausalDARNNCellV1")
 class CausalDARNNCell(causal_cell.CausalDARNNCell):
-    """The cell of release ec10fdc, whose temporal attention is a softmax kept as running sums.
+    """The cell of release 0.1.0, whose temporal attention is a softmax kept as running sums.
 
     Its states are the output, the LSTM's `h` and `c` or the states of `cell`, the context, the sum
     of its weights, the row before, and whether there was one.
@@ -126,10 +127,21 @@ class CausalDARNNCell(causal_cell.CausalDARNNCell):
         output = given[0] if self.cell is None else states[0]  # An LSTM's `h` is its output.
         return [output, *given, *states[-_ATTENTION_STATES:]]
 
-    def returned_states(self, states: Sequence[Any]) -> list[Any]:
+    def returned_states(self, states: Sequence[Any], initial_state: Any = None) -> list[Any]:
         """Pick the output and the LSTM's `c`, or else the states of the user's `cell`."""
+        if initial_state is not None and len(tree.flatten(initial_state)) < len(states):
+            warnings.warn(
+                "With `version=1`, `[h, c]` lack the attention's memory, so feeding them back does "
+                "not continue a sequence. Step `layer.cell`, or train the layer again without "
+                "`version`.",
+                stacklevel=2,
+            )
         output, *recurrent = states[:-_ATTENTION_STATES]
         return [output, recurrent[1]] if self.cell is None else recurrent
+
+
+def cell_class(version: int, current: type = causal_cell.CausalDARNNCell) -> type:
+    return CausalDARNNCell if check_choice("version", version, (1, 2)) == 1 else current
 
 
 def with_version(config: dict[str, Any]) -> dict[str, Any]:
@@ -137,9 +149,15 @@ def with_version(config: dict[str, Any]) -> dict[str, Any]:
     return {"version": 1, **config} if "use_input_attention" in config else dict(config)
 
 
-def warn_of_lost_memory() -> None:
-    warnings.warn(
-        "With `version=1`, `[h, c]` lack the attention's memory, so feeding them back does not "
-        "continue a sequence. Step `layer.cell`, or train the layer again without `version`.",
-        stacklevel=2,
-    )
+def without_removed_arguments(config: dict[str, Any]) -> dict[str, Any]:
+    """Return a layer's or a model's config, or that of `compile`, without what 0.2.0 removed."""
+    return {
+        name: value
+        for name, value in config.items()
+        if name != "use_xla" and not (name == "steps_per_execution" and value == "auto")
+    }
+
+
+def restore_parts_of_build_config(layer: keras.Layer, config: dict[str, Any]) -> None:
+    """Formats 2 and 3 have the sublayers' changes here, and not in the layer's own config."""
+    restore_parts(layer, config.get("parts", {}))

@@ -9,6 +9,7 @@ import numpy as np
 from keras import ops
 
 from keras_darnn._validation import check_choice, check_size
+from keras_darnn.layers import compat
 from keras_darnn.layers.base import SCORINGS, RecurrentLayer, describe_parts, restore_parts
 from keras_darnn.layers.input_attention import InputAttention
 from keras_darnn.layers.temporal_attention import TemporalAttention
@@ -165,7 +166,6 @@ class DARNNLayer(RecurrentLayer):
             "dropout": self.dropout,
             "recurrent_dropout": self.recurrent_dropout,
             "unroll": self.unroll,
-            "use_xla": self.use_xla,
             "seed": None if self.seed is None else self.seed + seed_offset,
         }
 
@@ -277,7 +277,7 @@ class DARNNLayer(RecurrentLayer):
 
     def build_from_config(self, config: dict[str, Any]) -> None:
         super().build_from_config(config)
-        restore_parts(self, config.get("parts", {}))  # Files of formats 2 and 3 have them here.
+        compat.restore_parts_of_build_config(self, config)
 
     def get_config(self) -> dict[str, Any]:
         cells = [stage.get_config()["cell"] for stage in (self.encoder, self.decoder)]

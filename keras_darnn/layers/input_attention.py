@@ -56,8 +56,6 @@ class InputAttention(Stage):
         dropout: Fraction of the drivers hidden from the LSTM during training.
         recurrent_dropout: Fraction of `h` hidden from the LSTM during training.
         unroll: Whether to write the loop out step by step, as TFLite needs.
-        use_xla: `True` compiles the attention's scores in training on TensorFlow. Keras's own
-            `model.compile(jit_compile=True)` compiles everything, and is faster.
         **kwargs: As in `keras.layers.LSTM`: `activation`, `recurrent_activation`, `use_bias`,
             `implementation`, `unit_forget_bias`, `seed`, and the initializers, regularizers and
             constraints. The `kernel_` ones also govern the attention's weights.
@@ -100,7 +98,6 @@ class InputAttention(Stage):
         dropout: float = 0.0,
         recurrent_dropout: float = 0.0,
         unroll: bool = False,
-        use_xla: bool | str = "auto",
         **kwargs: Any,
     ) -> None:
         super().__init__(
@@ -111,7 +108,6 @@ class InputAttention(Stage):
             dropout=dropout,
             recurrent_dropout=recurrent_dropout,
             unroll=unroll,
-            use_xla=use_xla,
             **kwargs,
         )
         if scoring == "none" and (driver_bias or rescale):

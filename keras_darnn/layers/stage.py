@@ -17,6 +17,7 @@ from keras_darnn.layers.base import (
     refuse_cell_as_units,
     reset_dropout_masks,
 )
+from keras_darnn.layers.fast import additive_scorer, training_loop
 from keras_darnn.layers.tensors import (
     Nest,
     Tensor,
@@ -25,11 +26,6 @@ from keras_darnn.layers.tensors import (
     full_precision,
     swap_axes,
 )
-
-try:
-    from keras_darnn.layers.fast import additive_scorer, training_loop
-except ImportError:  # No result depends on that folder.
-    additive_scorer = training_loop = None  # type: ignore[assignment]
 
 States: TypeAlias = list[Tensor]  # the cell's, such as an LSTM's `[h, s]`
 Scorer: TypeAlias = Callable[[States], Tensor]  # from those to a score for each item attended to
@@ -86,11 +82,9 @@ class Stage(RecurrentLayer):
 
     def fast_scorer(self, attended: Tensor, *weights: Tensor, training: bool) -> Scorer | None:
         """Return the fast path's additive scorer for the weights `W`, `U` and `v`, or `None`."""
-        if additive_scorer is None or self.unroll or not training:
+        if self.unroll or not training:
             return None
-        return additive_scorer(
-            attended, *weights, state_sizes=self.state_sizes, xla=self.use_xla is True
-        )
+        return additive_scorer(attended, *weights, state_sizes=self.state_sizes)
 
     def drop_features(self, x: Tensor, training: bool) -> Tensor:
         """Apply `dropout` to `(batch, time, features)`, with one mask for all steps."""
@@ -218,7 +212,7 @@ def scan(
     with keras.StatelessScope(values, initialize_variables=False) if values else nullcontext():
         if unroll or backend not in ("tensorflow", "jax"):
             states, outputs = _python_loop(step, states, by_time)
-        elif training and is_linear and training_loop is not None and not _is_eager():
+        elif training and is_linear and not _is_eager():
             states, outputs = training_loop(step, states, by_time, output_sizes)
         elif backend == "jax":
             import jax

@@ -53,8 +53,6 @@ class TemporalAttention(Stage):
         dropout: Fraction of the encoder's units hidden during training.
         recurrent_dropout: Fraction of `d` hidden from the LSTM during training.
         unroll: Whether to write the loop out step by step, as TFLite needs.
-        use_xla: `True` compiles the attention's scores in training on TensorFlow. Keras's own
-            `model.compile(jit_compile=True)` compiles everything, and is faster.
         **kwargs: As in `keras.layers.LSTM`: `activation`, `recurrent_activation`, `use_bias`,
             `implementation`, `unit_forget_bias`, `seed`, and the initializers, regularizers and
             constraints. The `kernel_` ones also govern the attention's weights.
@@ -87,7 +85,6 @@ class TemporalAttention(Stage):
         dropout: float = 0.0,
         recurrent_dropout: float = 0.0,
         unroll: bool = False,
-        use_xla: bool | str = "auto",
         **kwargs: Any,
     ) -> None:
         super().__init__(
@@ -98,7 +95,6 @@ class TemporalAttention(Stage):
             dropout=dropout,
             recurrent_dropout=recurrent_dropout,
             unroll=unroll,
-            use_xla=use_xla,
             **kwargs,
         )
 

@@ -7,7 +7,8 @@ import pandas as pd
 import pytest
 from support import run_python, shop
 
-from keras_darnn import Forecaster, _files
+from keras_darnn import Forecaster
+from keras_darnn.forecasting import files
 
 pytestmark = pytest.mark.filterwarnings("ignore::keras_darnn.DataWarning")
 ARGUMENTS = {"window": 2, "units": 2, "dropout": 0.2, "seed": 0}
@@ -110,11 +111,11 @@ def test_a_damaged_backup_is_named(content, tmp_path):
 def test_a_remote_folder_is_not_taken_for_a_local_one(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     path = "ram://bucket/backup/file"  # TensorFlow's stand-in for gs://, in memory
-    assert _files.read(path) is None
-    _files.write(path, b"\x00\xff")
-    assert _files.read(path) == b"\x00\xff" and not list(tmp_path.iterdir())
-    _files.remove(path)
-    assert _files.read(path) is None
+    assert files.read(path) is None
+    files.write(path, b"\x00\xff")
+    assert files.read(path) == b"\x00\xff" and not list(tmp_path.iterdir())
+    files.remove(path)
+    assert files.read(path) is None
 
 
 def test_a_backup_belongs_to_its_local_times_and_batch_size_in_any_unit(tmp_path):

@@ -39,7 +39,7 @@ CONVERTED = [ONNX, pytest.param(*LITERT, marks=needs_recent_keras)]
 
 @pytest.mark.parametrize(("format", "name", "run"), [SAVED_MODEL, *CONVERTED])
 def test_darnn(format, name, run, tmp_path):
-    options = {"unroll": format == "litert", "use_xla": True}
+    options = {"unroll": format == "litert"}
     model = enlarge(DARNN(T, N, encoder_units=M, decoder_units=P, **options))
     inputs = {"drivers": normal(3, T, N), "history": normal(3, T - 1, 1)}
     expected = model(inputs)

@@ -8,7 +8,11 @@ from sklearn.metrics import mean_pinball_loss
 from support import shop
 
 from keras_darnn import DARNN, Forecaster
-from keras_darnn.recipes.default import DefaultRecipe
+from keras_darnn.forecasting.data.notes import Notes
+from keras_darnn.forecasting.forecaster import settings_of
+from keras_darnn.forecasting.progress import Progress
+from keras_darnn.forecasting.recipes.default import DefaultRecipe
+from keras_darnn.forecasting.training import TrainingRun
 
 QUICK = {"epochs": 1, "verbose": 0}
 pytestmark = pytest.mark.filterwarnings("ignore::keras_darnn.DataWarning")
@@ -276,3 +280,13 @@ def test_a_bad_argument_is_named(argument):
 def test_a_bad_start_is_named(shop_forecaster, start, message):
     with pytest.raises(ValueError, match=message):
         shop_forecaster.backtest(shop(), start)
+
+
+@pytest.mark.parametrize(
+    ("rows", "units", "time_limit", "uses_xla"),
+    [(2500, 32, None, True), (500, 32, None, False), (2500, 4, None, False), (2500, 32, 30, False)],
+)
+def test_xla_is_used_only_for_a_large_network_and_a_long_fit(rows, units, time_limit, uses_xla):
+    settings = settings_of(Forecaster("sales", units=units, recipe="paper"))
+    run = TrainingRun(settings, shop(rows), None, Notes(), Progress(time_limit=time_limit))
+    assert run.model.jit_compile == uses_xla

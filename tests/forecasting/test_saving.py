@@ -101,6 +101,7 @@ def test_a_loaded_forecaster_is_whole_and_saves_again(shop_forecaster, saved):
 
 def test_an_interrupted_save_leaves_the_old_file(shop_forecaster, saved, monkeypatch):
     def interrupt(*_):
+        assert list(saved.parent.iterdir()) == [saved], "A kill would leave something behind."
         raise KeyboardInterrupt
 
     before = saved.read_bytes()
@@ -108,14 +109,6 @@ def test_an_interrupted_save_leaves_the_old_file(shop_forecaster, saved, monkeyp
     with pytest.raises(KeyboardInterrupt):
         shop_forecaster.save(saved)
     assert saved.read_bytes() == before and list(saved.parent.iterdir()) == [saved]
-
-
-def test_a_save_removes_what_a_killed_one_left(shop_forecaster, saved):
-    (scratch := saved.parent / ".writing-killed").mkdir()
-    (scratch / saved.name).write_bytes(b"half a file")
-    os.utime(scratch / saved.name, (0, 0))
-    shop_forecaster.save(saved)
-    assert list(saved.parent.iterdir()) == [saved]
 
 
 def test_truncated_and_corrupted_files(saved):
@@ -395,5 +388,17 @@ def test_the_limit_spares_an_uncompressed_file_of_any_size(tmp_path, monkeypatch
 )
 def test_a_value_of_the_wrong_type_is_damage(place, value, tmp_path):
     path = write_zip(tmp_path / "model.keras", edited(members_of(SMALL), STATE, place, value))
-    with pytest.raises(ValueError, match=r"is damaged.*wrong type"):
+    with pytest.raises(ValueError, match=r"is damaged.*ValidationError"):
         Forecaster.load(path)
+
+
+@pytest.mark.filterwarnings("ignore::keras_darnn.DataWarning")
+@pytest.mark.slow
+def test_the_forecaster_takes_a_cell_and_leaves_it_untrained(tmp_path):
+    cell = keras.layers.GRUCell(2)
+    options = {"window": 2, "units": 2, "recipe": "paper", "layer_options": {"cell": cell}}
+    forecaster = Forecaster("sales", **options).fit(shop(40), epochs=1, verbose=0)
+    forecaster.save(tmp_path / "model.keras")
+    loaded = Forecaster.load(tmp_path / "model.keras")
+    assert not cell.built and isinstance(loaded.model.darnn.decoder.cell, keras.layers.GRUCell)
+    assert loaded.predict(shop(40)).equals(forecaster.predict(shop(40)))

@@ -6,9 +6,9 @@ import pytest
 import reference
 import tensorflow as tf
 from keras.layers import GRUCell, LSTMCell, StackedRNNCells
-from support import BATCH, Leaky, M, N, P, T, assert_close, built, enlarge, normal, sample, shop
+from support import BATCH, Leaky, M, N, P, T, assert_close, built, enlarge, normal, sample
 
-from keras_darnn import DARNN, DARNNLayer, DARNNPlus, Forecaster, InputAttention, TemporalAttention
+from keras_darnn import DARNN, DARNNLayer, DARNNPlus, InputAttention, TemporalAttention
 
 X = sample()[0]
 REAL = tf.constant([[1, 1, 1, 1, 0, 0], [0, 0, 1, 1, 1, 1], [1, 0, 0, 1, 1, 1]]) > 0
@@ -104,18 +104,6 @@ def test_a_cells_own_dropout_is_drawn_anew_for_each_call(wrap):
 def test_a_float32_cell_works_under_a_mixed_policy():
     mixed, plain = (InputAttention(cell=GRUCell(M), dtype=x) for x in ("mixed_float16", "float32"))
     assert_close(built(mixed, X)(X, mask=REAL), built(plain, X)(X, mask=REAL), 0.02)
-
-
-@pytest.mark.filterwarnings("ignore::keras_darnn.DataWarning")
-@pytest.mark.slow
-def test_the_forecaster_takes_a_cell_and_leaves_it_untrained(tmp_path):
-    cell = GRUCell(2)
-    options = {"window": 2, "units": 2, "recipe": "paper", "layer_options": {"cell": cell}}
-    forecaster = Forecaster("sales", **options).fit(shop(40), epochs=1, verbose=0)
-    forecaster.save(tmp_path / "model.keras")
-    loaded = Forecaster.load(tmp_path / "model.keras")
-    assert not cell.built and isinstance(loaded.model.darnn.decoder.cell, GRUCell)
-    assert loaded.predict(shop(40)).equals(forecaster.predict(shop(40)))
 
 
 @pytest.mark.parametrize(

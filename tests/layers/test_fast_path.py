@@ -1,12 +1,10 @@
 """Training in a graph takes the fast path. Eager execution declines it, and so is the reference."""
 
-import shutil
-
 import keras
 import numpy as np
 import pytest
 import tensorflow as tf
-from support import ROOT, M, P, S, T, assert_close, built, normal, pretend_a_gpu, run_python, sample
+from support import M, P, S, T, assert_close, built, normal, pretend_a_gpu, run_python, sample
 
 from keras_darnn import DARNNLayer, InputAttention, TemporalAttention
 
@@ -27,29 +25,18 @@ def graph_text(function, *inputs):
 
 
 @pytest.mark.parametrize(
-    ("options", "training", "is_fast", "is_compiled"),
-    [
-        ({}, True, True, False),
-        ({}, False, False, False),
-        ({"unroll": True}, True, False, False),
-        ({"use_xla": False}, True, True, False),
-        ({"use_xla": True}, True, True, True),
-        ({"use_xla": True}, False, False, False),
-    ],
+    ("unroll", "training", "is_fast"),
+    [(False, True, True), (False, False, False), (True, True, False)],
 )
-def test_when_it_is_taken_and_when_a_layer_compiles_anything(
-    options, training, is_fast, is_compiled
-):
-    layer = built(InputAttention(64, **options), sample()[0])
+def test_when_it_is_taken_and_that_a_layer_compiles_nothing(unroll, training, is_fast):
+    layer = built(InputAttention(64, unroll=unroll), sample()[0])
     graph = graph_text(lambda x: layer(x, training=training), sample()[0])
-    assert ("DARNNScores" in graph, "_XlaMustCompile" in graph) == (is_fast, is_compiled)
+    assert ("DARNNScores" in graph) == is_fast and "_XlaMustCompile" not in graph
 
 
-@pytest.mark.parametrize(
-    ("jit_compile", "use_xla"), [(False, "auto"), (True, "auto"), (False, True)]
-)
-def test_both_orders_of_axes_with_an_open_batch_size(jit_compile, use_xla):
-    options = {"driver_bias": True, "return_attention": True, "use_xla": use_xla}
+@pytest.mark.parametrize("jit_compile", [False, True])
+def test_both_orders_of_axes_with_an_open_batch_size(jit_compile):
+    options = {"driver_bias": True, "return_attention": True}
     layer = built(DARNNLayer(WIDE, P, dtype="float64", **options), sample())
     inputs = sample(dtype="float64")
     traced = tf.function(
@@ -129,28 +116,23 @@ def test_a_model_saved_in_training_mode_keeps_its_gradient(tmp_path):
     assert_close(*results, 1e-4)
 
 
-TRAINING = """
-import sys, keras, numpy as np
-from support import *
-from keras_darnn import DARNNLayer
-
-layers = [keras.Input((T, N)), keras.layers.Masking(), DARNNLayer(32, P, target_columns=[0])]
-model, x = enlarge(keras.Sequential(layers), 0.3), normal(10, T, N)
-x[0, :2], x[-1] = 0, 300 * x[-1]
-model.compile(keras.optimizers.SGD(clipnorm=1), "mse")
-model.fit(x, normal(10, P), batch_size=5, shuffle=False, verbose=0)
-np.savez("weights", *model.get_weights())
-print("keras_darnn.layers.fast" in sys.modules)
-"""
-
-
 @pytest.mark.slow
 @pytest.mark.parametrize("backend", ["tensorflow", "jax"])
-def test_with_the_folder_deleted_training_gives_the_same_weights(backend, tmp_path):
-    bare = tmp_path / "bare"
-    shutil.copytree(
-        ROOT / "keras_darnn", bare / "keras_darnn", ignore=shutil.ignore_patterns("fast")
-    )
-    results = [run_python(code=TRAINING, cwd=x, KERAS_BACKEND=backend) for x in (tmp_path, bare)]
-    assert [result.stdout.split() for result in results] == [["True"], ["False"]]
-    assert_close(*(list(np.load(x / "weights.npz").values()) for x in (tmp_path, bare)), 1e-4)
+def test_training_gives_the_weights_of_the_unrolled_loop(backend):
+    code = """
+    import keras
+    from support import *
+    from keras_darnn import DARNNLayer
+
+    def trained(unroll):
+        layer = DARNNLayer(32, P, target_columns=[0], unroll=unroll)
+        model = enlarge(keras.Sequential([keras.Input((T, N)), keras.layers.Masking(), layer]), 0.3)
+        x = normal(10, T, N)
+        x[0, :2], x[-1] = 0, 300 * x[-1]
+        model.compile(keras.optimizers.SGD(clipnorm=1), "mse")
+        model.fit(x, normal(10, P), batch_size=5, shuffle=False, verbose=0)
+        return model.get_weights()
+
+    assert_close(trained(False), trained(True), 1e-4)
+    """
+    run_python(code=code, KERAS_BACKEND=backend)

@@ -49,11 +49,10 @@ def test_gradients_agree_with_finite_differences(scoring):
         assert np.sum(gradient * direction) == pytest.approx(slope, rel=1e-6, abs=1e-8)
 
 
-@pytest.mark.parametrize("mode", ["eager", "graph", "xla"])
-@pytest.mark.parametrize("masked", [False, True])
-def test_written_gradient_agrees_with_the_automatic_one(mode, masked):
+@pytest.mark.parametrize("jit_compile", [False, True])
+def test_written_gradient_agrees_with_the_automatic_one_under_masks(jit_compile):
     inputs = sample(dtype="float64")
-    options = {"mask": [tf.constant(mask) for mask in MASKS]} if masked else {}
+    options = {"mask": [tf.constant(mask) for mask in MASKS]}
     fast, plain = (
         built(
             DARNNLayer(
@@ -63,7 +62,7 @@ def test_written_gradient_agrees_with_the_automatic_one(mode, masked):
         )
         for unroll in (False, True)
     )
-    run = gradients if mode == "eager" else tf.function(gradients, jit_compile=mode == "xla")
+    run = tf.function(gradients, jit_compile=jit_compile)
     assert_close(run(fast, inputs, **options), gradients(plain, inputs, **options), 1e-9)
 
 
@@ -81,22 +80,6 @@ def test_written_gradient_reaches_back_from_the_cell_state():
         built(InputAttention(M, return_state=True, unroll=unroll), x) for unroll in (False, True)
     )
     assert_close(tf.function(gradients)(fast, x), gradients(plain, x), 1e-4)
-
-
-def test_outside_training_there_are_second_derivatives():
-    x = tf.constant(sample()[0])
-
-    def curvature(layer):
-        with tf.GradientTape() as outer:
-            outer.watch(x)
-            with tf.GradientTape() as inner:
-                inner.watch(x)
-                y = layer(x)
-            slope = inner.gradient(y, x)
-        return outer.gradient(slope, x)
-
-    looped, unrolled = (built(InputAttention(M, unroll=unroll), x) for unroll in (False, True))
-    assert_close(curvature(looped), curvature(unrolled), 1e-4)
 
 
 def test_a_traced_gradient_lives_as_long_as_its_graph_and_no_longer():
@@ -118,17 +101,13 @@ def test_a_traced_gradient_lives_as_long_as_its_graph_and_no_longer():
     assert graph() is None
 
 
-HOW = pytest.mark.parametrize("use_xla", [False, True], ids=["loop", "xla"])
-
-
-def encoders(use_xla):
+def encoders():
     """An encoder with the written gradient, and its twin with the automatic one."""
     x = sample()[0]
-    return built(InputAttention(M, use_xla=use_xla), x), built(InputAttention(M, unroll=True), x)
+    return built(InputAttention(M), x), built(InputAttention(M, unroll=True), x)
 
 
-@HOW
-def test_written_gradient_reaches_the_initial_state(use_xla):
+def test_written_gradient_reaches_the_initial_state():
     state = [tf.Variable(normal(BATCH, M))] * 2
 
     @tf.function
@@ -137,11 +116,10 @@ def test_written_gradient_reaches_the_initial_state(use_xla):
             output = layer(sample()[0], initial_state=state, training=True)
         return tape.gradient(output, state)
 
-    assert_close(*map(of, encoders(use_xla)), 1e-4)
+    assert_close(*map(of, encoders()), 1e-4)
 
 
-@HOW
-def test_gradients_pass_through_cond_and_map_fn(use_xla):
+def test_gradients_pass_through_cond_and_map_fn():
     x = tf.constant(normal(2, BATCH, T, N))
 
     def of(layer):
@@ -153,13 +131,12 @@ def test_gradients_pass_through_cond_and_map_fn(use_xla):
             output = chosen + tf.map_fn(run, x)
         return tape.gradient(output, layer.trainable_weights)
 
-    written, automatic = encoders(use_xla)
+    written, automatic = encoders()
     assert_close(tf.function(of)(written), of(automatic), 1e-4)
 
 
-@HOW
-def test_the_gradient_uses_the_weights_of_its_forward_pass(use_xla):
-    layer, _ = encoders(use_xla)
+def test_the_gradient_uses_the_weights_of_its_forward_pass():
+    layer, _ = encoders()
     with tf.GradientTape(persistent=True) as tape:
         output = layer(sample()[0], training=True)
     before = tape.gradient(output, layer.trainable_weights)
@@ -167,9 +144,8 @@ def test_the_gradient_uses_the_weights_of_its_forward_pass(use_xla):
     assert_close(tape.gradient(output, layer.trainable_weights), before, 0)
 
 
-@HOW
 @pytest.mark.parametrize("mode", ["eager", "graph"])
-def test_a_gradient_penalty_is_right_in_training(use_xla, mode):
+def test_a_gradient_penalty_is_right_in_training(mode):
     x = tf.constant(sample()[0])
 
     def of(layer):
@@ -180,12 +156,11 @@ def test_a_gradient_penalty_is_right_in_training(use_xla, mode):
             penalty = tf.reduce_sum(inner.gradient(loss, x) ** 2)
         return outer.gradient(penalty, layer.trainable_weights)
 
-    written, automatic = encoders(use_xla)
+    written, automatic = encoders()
     assert_close((of if mode == "eager" else tf.function(of))(written), of(automatic), 1e-4)
 
 
-@HOW
-def test_jacobians_and_forward_mode(use_xla):
+def test_jacobians_and_forward_mode():
     x = tf.constant(sample(1)[0])
 
     def of(layer):
@@ -196,4 +171,4 @@ def test_jacobians_and_forward_mode(use_xla):
             again = layer(x)
         return tape.jacobian(output, x), accumulator.jvp(again)
 
-    assert_close(*map(of, encoders(use_xla)), 1e-4)
+    assert_close(*map(of, encoders()), 1e-4)

@@ -30,7 +30,6 @@ SHARED = {
     "dropout": 0.1,
     "recurrent_dropout": 0.2,
     "unroll": True,
-    "use_xla": False,
     "seed": 3,
     "unit_forget_bias": False,
     "kernel_initializer": "he_normal",

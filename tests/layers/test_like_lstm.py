@@ -239,7 +239,6 @@ def test_the_defaults_of_an_lstm_are_accepted():
         (lambda: DARNNLayer(return_sequences=True), "one summary.*Use `CausalDARNN`"),
         (lambda: keras.layers.Bidirectional(DARNNLayer()), "`go_backwards=True`.*one summary"),
         (lambda: DARNNLayer()(X, initial_state=STATES[:2]), r"\[h, s\].*\(batch, 64\)"),
-        (lambda: DARNNLayer(use_xla="yes"), "`use_xla` must be one of.*Received: 'yes'"),
         (lambda: InputAttention(M)(X, initial_state=STATES[:1]), r"\[h, s\].*\(batch, 7\)"),
         (lambda: InputAttention(M)(X, STATES[:2]), "keyword `initial_state`"),
         (

@@ -1,14 +1,13 @@
 """What TensorFlow and Keras promise of any layer. Eager execution gives the expected values."""
 
 import keras
-import numpy as np
 import onnxruntime
 import pytest
 import tensorflow as tf
 import tf2onnx
 from support import M, N, P, T, assert_close, built, enlarge, normal, sample
 
-from keras_darnn import AttentionGate, DARNNLayer, DARNNPlus, InputAttention, TemporalAttention
+from keras_darnn import DARNNLayer, DARNNPlus, InputAttention, TemporalAttention
 
 X = tf.constant(sample()[0])
 
@@ -140,11 +139,3 @@ def test_a_changed_projection_survives_cloning_and_saving(change, tmp_path):
             (w.name, w.trainable) for w in model.weights
         ]
         assert_close(copy(X), model(X))
-
-
-def test_an_attention_gate_with_a_policy_object_saves(tmp_path):
-    inputs = [keras.Input((2, N)), keras.Input((T, N))]
-    gate = AttentionGate(dtype=keras.DTypePolicy("mixed_float16"))
-    keras.Model(inputs, gate(inputs)).save(tmp_path / "model.keras")
-    loaded = keras.saving.load_model(tmp_path / "model.keras")
-    assert loaded([np.ones((1, 2, N)), np.ones((1, T, N))]).dtype == "float16"

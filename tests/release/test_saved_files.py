@@ -15,7 +15,7 @@ import keras_tuner
 import numpy as np
 import pandas as pd
 import pytest
-from support import assert_close
+from support import assert_close, needs_recent_keras, run_python
 
 from keras_darnn import CausalDARNN, DARNNHyperModel, Forecaster
 
@@ -248,3 +248,38 @@ def test_an_early_folder_that_searched_other_arguments_is_refused(tmp_path):
     other = DARNNHyperModel(begun_on(), "sales", time="when", series="store", recipe="paper")
     with pytest.raises(ValueError, match="overwrite=True"):
         other.best_forecaster(tuner)
+
+
+@pytest.mark.slow
+@needs_recent_keras
+def test_the_import_alone_lets_keras_open_every_file_and_loads_no_forecaster():
+    code = """
+    import glob, sys, keras, keras_darnn
+    for path in glob.glob("*.keras"):
+        print(keras.saving.load_model(path).count_params())
+    print(*(name for name in sys.modules if name.startswith("keras_darnn.forecasting.")))
+    """
+    *sizes, loaded = run_python(code=code, cwd=SAVED).stdout.splitlines()
+    assert len(sizes) == len([*SAVED.glob("*.keras")])
+    assert loaded == "keras_darnn.forecasting.layers"
+
+
+@pytest.mark.slow
+def test_pickles_open_in_a_process_that_has_imported_nothing():
+    code = """
+    import pickle
+    for name in ("v4-network", "v4-use-xla"):
+        with open(f"{name}.pickle", "rb") as file:
+            print(type(pickle.load(file)).__name__)
+    """
+    assert run_python(code=code, cwd=SAVED).stdout.split() == ["SeasonalDARNN", "Forecaster"]
+
+
+@pytest.mark.filterwarnings("ignore::keras_darnn.DataWarning")
+@pytest.mark.parametrize("name", ["v3-use-xla.pickle", "v4-use-xla.pickle", "v4-use-xla.keras"])
+def test_a_forecaster_that_was_given_use_xla_forecasts_and_fits_again(name):
+    path = SAVED / name
+    old = Forecaster.load(path) if path.suffix == ".keras" else pickle.loads(path.read_bytes())
+    assert_forecasts(old, f"{path.stem}.csv")
+    assert old.layer_options == {"scoring": "concat"}
+    assert old.fit(begun_on(), epochs=1, verbose=0).model.darnn.scoring == "concat"

@@ -1,4 +1,4 @@
-"""The optional fast path for training. With this folder deleted, every result is the same.
+"""What exists only for speed, and changes no result. `xla` says when to compile.
 
 In the paper's stages, `tanh(keys + query)` has a number for each item and unit at every step, so in
 a long window it outweighs all else. Automatic differentiation stores them all. `additive_scorer`
@@ -19,7 +19,7 @@ from keras_darnn.layers.tensors import Nest, Tensor, full_precision
 
 
 def additive_scorer(
-    attended: Tensor, W: Tensor, U: Tensor, v: Tensor, *, state_sizes: list[int], xla: bool
+    attended: Tensor, W: Tensor, U: Tensor, v: Tensor, *, state_sizes: list[int]
 ) -> Callable[[Nest], Tensor] | None:
     """Return the function from a cell's states to equation 8 or 12, or `None` to decline.
 
@@ -28,7 +28,6 @@ def additive_scorer(
 
     Args:
         attended: The items to score, shaped `(batch, items, size)`.
-        xla: Whether to compile the scores and their gradient on TensorFlow.
     """
     if keras.backend.backend() == "tensorflow":
         from keras_darnn.layers.fast.on_tensorflow import has_accelerator, with_custom_gradient
@@ -36,7 +35,7 @@ def additive_scorer(
         from keras_darnn.layers.fast.on_jax import has_accelerator, with_custom_gradient
     else:
         return None
-    if (compute := with_custom_gradient(xla)) is None:
+    if (compute := with_custom_gradient()) is None:
         return None
 
     dtype = full_precision(v.dtype)  # The exponentials would overflow in 16 bits.

@@ -34,9 +34,8 @@ def make_keys(attended: Tensor, U: Tensor, on_accelerator: bool) -> Keys:
     else:
         rows = ops.reshape(ops.transpose(attended, (1, 0, 2)), (-1, size))
         values = ops.reshape(ops.matmul(rows, U), (items, batch, size))
-    if (
-        on_accelerator
-    ):  # There exponentials are cheap, and a `cond` makes each step wait for the host.
+    # There, exponentials are cheap, and a `cond` makes each step wait for the host.
+    if on_accelerator:
         return Keys(values)
     return Keys(values, _exp_of_minus(values), ops.all(ops.abs(values) <= _MAX_KEY))
 

@@ -18,6 +18,5 @@ def has_accelerator() -> bool:
     return jax.default_backend() != "cpu"
 
 
-def with_custom_gradient(xla: bool) -> Callable[..., Tensor] | None:
-    """Return the scoring function. `xla` has no effect, since Keras always compiles on JAX."""
+def with_custom_gradient() -> Callable[..., Tensor] | None:
     return _scores

@@ -21,35 +21,20 @@ from keras_darnn.layers.fast import gradient
 from keras_darnn.layers.tensors import Tensor
 
 
-def _compiled(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Compile with XLA, using the direct sigmoid: a compiled `cond` has no gradient outside XLA."""
-    traced = tf.function(function, jit_compile=True, autograph=False)
-    return lambda keys, *args, **kwargs: traced(gradient.Keys(keys.values), *args, **kwargs)
-
-
-# The forward and the backward pass, by whether they are compiled.
-_PASSES: dict[bool, tuple[Callable[..., Any], Callable[..., Any]]] = {
-    False: (gradient.forward, gradient.backward),
-    True: (_compiled(gradient.forward), _compiled(gradient.backward)),
-}
-
-
 def has_accelerator() -> bool:
     return any(device.device_type != "CPU" for device in tf.config.list_physical_devices())
 
 
-def with_custom_gradient(xla: bool) -> Callable[..., Tensor] | None:
+def with_custom_gradient() -> Callable[..., Tensor] | None:
     if tf.executing_eagerly():  # Only a graph's gradients can be replaced.
         return None
 
     def compute(keys: gradient.Keys, query: Tensor, v: Tensor) -> Tensor:
         if query.graph is keys.values.graph:  # Outside the loop, a tape would ignore the gradient.
             return gradient.forward(gradient.Keys(keys.values), query, v)
-        result = _PASSES[xla][0](keys, query, v)
+        result = gradient.forward(keys, query, v)
         direct = keys.exponentials is None
-        name = _register_gradient(
-            f"DARNNScores {keys.values.shape} {v.dtype.name} {xla=} {direct=}", xla
-        )
+        name = _register_gradient(f"DARNNScores {keys.values.shape} {v.dtype.name} {direct=}")
         with result.graph.gradient_override_map({"IdentityN": name}):
             return tf.identity_n([x for x in (result, *keys, query, v) if x is not None])[0]
 
@@ -57,7 +42,7 @@ def with_custom_gradient(xla: bool) -> Callable[..., Tensor] | None:
 
 
 @functools.cache
-def _register_gradient(name: str, xla: bool) -> str:
+def _register_gradient(name: str) -> str:
     """Register the gradient. `name` must differ by shape: a SavedModel has one trace per name."""
 
     @tf.RegisterGradient(name)
@@ -65,7 +50,7 @@ def _register_gradient(name: str, xla: bool) -> str:
         if operation is None:  # A SavedModel is being written, and gets the automatic gradient.
             return [d_scores, *(None for _ in others)]
         _, *keys, query, v = operation.inputs
-        d_keys, d_query, d_v = _PASSES[xla][1](gradient.Keys(*keys), query, v, d_scores=d_scores)
+        d_keys, d_query, d_v = gradient.backward(gradient.Keys(*keys), query, v, d_scores=d_scores)
         return [None, *d_keys[: len(keys)], d_query, d_v]
 
     return name
