@@ -33,8 +33,7 @@ from keras_darnn.forecasting.recipes.paper import Intervals, with_quantiles
 from keras_darnn.layers import CausalDARNN
 from keras_darnn.layers.compat import without_removed_arguments
 
-# From the old keys in `forecaster.json` to the current ones. Some files of format 4 have the old
-# keys too, so every file is renamed, and a new field must not take one of these names.
+# From the old keys in `forecaster.json` to those of format 5. Files of format 4 have either.
 _SCHEMA_KEYS = {
     "clock": "frequency",
     "clock_name": "frequency_name",
@@ -61,6 +60,8 @@ sys.modules["keras_darnn.data.notes"] = notes
 
 def upgraded(state: dict[str, Any]) -> dict[str, Any]:
     """Return the content of a file's `forecaster.json` in the current format."""
+    if state["format_version"] >= 5:
+        return state
     if state["format_version"] == 1:
         state = _from_format_1(state)
     if state["format_version"] <= 2:
