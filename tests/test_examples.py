@@ -82,6 +82,14 @@ def test_fev_scores_the_adapter_on_local_files(tmp_path):
     assert 0.3 < sql < mase < 1.3
 
 
+def test_the_device_check_finds_only_rounding_errors_on_jax():
+    flags = ["--layers", "CausalDARNN", "--dtypes", "float32", "--lengths"]
+    result = run_python(EXAMPLES / "benchmarks" / "device.py", *flags, KERAS_BACKEND="jax")
+    *_, reference, errors = result.stdout.splitlines()
+    assert reference.endswith("float64")
+    assert all(0 < float(error) < 1e-5 for error in errors.split(":")[1].split("/"))
+
+
 def test_two_workers_end_with_equal_weights():
     *_, losses, verdict = run_python(EXAMPLES / "multi_worker.py").stdout.splitlines()
     first, last = numbers(losses)

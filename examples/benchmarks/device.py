@@ -38,6 +38,7 @@ TOLERANCES = {"float32": 5e-3, "mixed_float16": 2e-2, "mixed_bfloat16": 1e-1}
 # Keras computes in float64 on JAX and PyTorch only from version 3.16, and only when asked to.
 FLOAT64_ON_THE_CPU = {
     "CUDA_VISIBLE_DEVICES": "",
+    "JAX_ENABLE_X64": "1",  # Keras warns of it, but cannot draw initial weights without it.
     "JAX_PLATFORMS": "cpu",
     "KERAS_TORCH_DEVICE": "cpu",
     "KERAS_X64_MODE": "explicit_x64",
@@ -54,9 +55,7 @@ def output_and_gradient(name: str, dtype: str) -> list[np.ndarray]:
     if name == "allow_missing":
         x[x > 1] = np.nan
     x[::2, -3:] = 0
-    # JAX cannot draw the default initial weights in float64, and they are replaced anyway.
-    layer = LAYERS[name](dtype=dtype, kernel_initializer="zeros", recurrent_initializer="zeros")
-    body = [layers.Masking(dtype=dtype), layer]
+    body = [layers.Masking(dtype=dtype), LAYERS[name](dtype=dtype)]
     model = keras.Sequential([keras.Input(x.shape[1:]), *body])
     before = [0.2 * noise(*weight.shape) for weight in model.weights]
     model.set_weights(before)
