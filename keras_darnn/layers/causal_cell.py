@@ -37,7 +37,7 @@ class CausalDARNNCell(LSTMOptions, keras.layers.LSTMCell):
     """One step of `CausalDARNN`: an `LSTMCell` with attention before and after it.
 
     Use it in `keras.layers.RNN`, or call it on one row at a time. From a row `x` of `n` series and
-    the states `h` and `c`, it computes the following. The brackets name the paper's equations::
+    the states `h` and `c`, it computes the following. The brackets name the paper's equations:
 
         p = (1/n + softmax(6 tanh(b / 6))) / 2          the prior of the input attention
         g = n ** sigmoid(γ - 3)                         a gain from 1 to n
