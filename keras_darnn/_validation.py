@@ -4,6 +4,7 @@ import importlib
 import inspect
 import math
 import numbers
+import re
 import warnings
 from collections.abc import Sequence
 from types import ModuleType
@@ -32,6 +33,17 @@ def warn(message: str) -> None:
     while frame and frame.f_globals.get("__name__", "").startswith(_LIBRARIES):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, DataWarning, stacklevel=level)
+
+
+def refuse_ambiguous_date(value: Any) -> None:
+    """Refuse text such as 01.07.2024, which pandas would read with its month first."""
+    match = (
+        re.match(r"\s*(\d\d?)[-/. ]+(\d\d?)[-/. ]+\d", value) if isinstance(value, str) else None
+    )
+    if match and int(match[1]) != int(match[2]) and max(map(int, match.groups())) <= 12:
+        raise ValueError(
+            f"{value!r} could have its day or its month first. Write it as YYYY-MM-DD."
+        )
 
 
 def shorten(items: list[str], limit: int = 8) -> str:

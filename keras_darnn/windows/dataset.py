@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from keras_darnn._columns import as_tuple, find_column
-from keras_darnn._validation import check_choice, check_size, shorten, warn
+from keras_darnn._validation import check_choice, check_size, refuse_ambiguous_date, shorten, warn
 from keras_darnn.windows.spans import Span, check_leaks, check_precision, find_origins, reach
 from keras_darnn.windows.table import (
     Keys,
@@ -386,6 +386,7 @@ class WindowDataset(keras.utils.PyDataset):
         for number, cut in enumerate(at, 1):
             cut = of_labels[int(cut * len(of_labels))] if _is_fraction(cut) else cut
             cut = str(cut) if type(cut) is datetime.date else cut
+            refuse_ambiguous_date(cut)
             try:
                 parts[times >= cut] = number
             except (TypeError, ValueError):

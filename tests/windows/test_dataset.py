@@ -261,6 +261,7 @@ NOISY = pd.DataFrame(normal(50, 2), columns=["y", "x"])
         (lambda: dataset(horizon=0), r"inputs: \['seen', 'plan'\]"),
         (lambda: dataset(max_gap=3), "must be a duration"),
         (lambda: dataset().split(0.8, 0.5), "in order"),
+        (lambda: dataset().split("04.02.2024"), "its day or its month first"),
         (lambda: dataset().split("north"), "by='series'"),
         (lambda: dataset().split(["east"], by="series"), r"no series \['east'\]"),
         (lambda: dataset().to_frame(np.zeros((108, 3))), r"shaped \(108, 2\)"),

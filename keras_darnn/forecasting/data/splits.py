@@ -1,6 +1,5 @@
 """Choosing windows: for training, for validation, and for a backtest from a given start."""
 
-import contextlib
 import numbers
 from abc import ABC, abstractmethod
 from collections.abc import Hashable, Sequence
@@ -10,7 +9,7 @@ from typing import Any, ClassVar
 import numpy as np
 import pandas as pd
 
-from keras_darnn._validation import warn
+from keras_darnn._validation import refuse_ambiguous_date, warn
 from keras_darnn.forecasting.data.frames import Rows, lookup
 from keras_darnn.forecasting.data.notes import Notes
 from keras_darnn.forecasting.data.table import Table, last_of_each
@@ -189,6 +188,8 @@ def starting_at(windows: Windows, start: Any, dayfirst: bool | None = None) -> W
         chosen = clock_of(table, start)[first_forecast_rows] >= int(start)
         _warn_if_year(int(start), table.times)
     else:
+        if dayfirst is None or not is_date(str(start)):
+            refuse_ambiguous_date(start)
         time = _as_time(start, table.times, dayfirst)
         # A position past the last row must not pass for a time before the first.
         if isinstance(start, numbers.Integral) and (time is None or time < _earliest(table.times)):
@@ -271,10 +272,7 @@ def _as_date(start: Any, times: pd.DatetimeIndex, dayfirst: bool | None) -> pd.T
 
 
 def _parse_date(start: str, dayfirst: bool | None) -> pd.Timestamp:
-    """Parse a date as the frame's own dates are parsed, or else let pandas guess."""
-    with contextlib.suppress(ValueError):
-        return pd.Timestamp(from_text(pd.Series([start]), TimeOptions(dayfirst=dayfirst)).iloc[0])
-    time = pd.Timestamp(start)
-    if is_date(start):
-        warn(f"start={start!r} is read as {time:%Y-%m-%d}. Write the year first to be sure of it.")
-    return time
+    """Parse a date as the frame's own dates are parsed. pandas reads a year or a month."""
+    if not is_date(start):
+        return pd.Timestamp(start)
+    return pd.Timestamp(from_text(pd.Series([start]), TimeOptions(dayfirst=dayfirst)).iloc[0])

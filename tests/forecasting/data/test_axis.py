@@ -147,9 +147,11 @@ def test_start_is_read_as_the_frames_dates_are(fit):
     assert fit(frame).backtest(frame, "01/10/2023")["time"].min() == pd.Timestamp("2023-10-01")
     frame = pd.DataFrame({"y": np.arange(2100.0)}, pd.date_range("2018", periods=2100))
     forecaster = fit(frame)
-    for start, message in [("01/10/2023", "read as 2023-01-10"), (2023, "is a row position")]:
-        with pytest.warns(DataWarning, match=message):
-            forecaster.backtest(frame, start)
+    assert forecaster.backtest(frame, "22.07.2023")["time"].min() == pd.Timestamp("2023-07-22")
+    with pytest.raises(ValueError, match="its day or its month first"):
+        forecaster.backtest(frame, "01.07.2023")
+    with pytest.warns(DataWarning, match="is a row position"):
+        forecaster.backtest(frame, 2023)
 
 
 def test_a_count_of_ticks_is_no_unix_time():
