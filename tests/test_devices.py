@@ -69,8 +69,10 @@ tf.config.set_logical_device_configuration(
 )
 """
     code = """
+from keras_darnn.forecasting.recipes import network
 from keras_darnn.layers.fast import xla
 xla._MIN_WORK = 0
+network._LOOKBACK_DROPOUT = 0  # Replicas draw other masks than one device does.
 with tf.device("CPU:1"):
     model, forecaster = train_darnn(20), train_forecaster()
 for each in (model, forecaster.model):
@@ -92,7 +94,7 @@ with tf.distribute.MirroredStrategy(["CPU:0", "CPU:1"]).scope():
 for alone, twin in twins:
     assert len(twin.model.trainable_weights[0].value.values) == 2
     assert not twin.model.jit_compile and not mirrored.jit_compile
-    np.testing.assert_allclose(twin.history["val_mse"], alone.history["val_mse"], rtol=1e-4)
+    np.testing.assert_allclose(twin.history["val_mse"], alone.history["val_mse"], rtol=1e-5)
     medians = (x.backtest(shop(150), -5, refit=False)["q0.5"].to_numpy() for x in (alone, twin))
     assert_close(*medians, 1e-3)
 """
@@ -181,8 +183,8 @@ def test_a_masked_bidirectional_host_trains_alike_on_every_backend(backend, tmp_
 @pytest.mark.slow
 @pytest.mark.parametrize("backend", ["jax", "torch"])
 def test_attributions_and_a_bare_cells_attention_on_every_backend(backend):
-    tests = [ROOT / "tests" / f"test_{name}.py" for name in ("attribute", "explain")]
-    chosen = "test_attribute or own_loop or as_in_the_loss or threads or stateful"
+    tests = [ROOT / "tests" / f"test_{name}.py" for name in ("attribution", "explanation")]
+    chosen = "test_attribution or own_loop or as_in_the_loss or threads or stateful"
     run_python("-m", "pytest", *tests, "-k", chosen, cwd=ROOT, KERAS_BACKEND=backend)
 
 
