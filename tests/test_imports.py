@@ -16,7 +16,8 @@ RULES = {
     "hypermodel": ({"layers"}, {"pandas"}),
     "plots": (set(), NO_KERAS),
     "datasets": (set(), set()),
-    "forecasting": ({"layers", "model", "explanation", "plots"}, set()),
+    # The command imports the package's root, "", for its check of Keras.
+    "forecasting": ({"", "layers", "model", "explanation", "plots"}, set()),
     "forecasting.layers": ({"layers", "model"}, {"pandas"}),
     "forecasting.cells": (set(), NO_KERAS),
     "forecasting.times": ({"forecasting.cells"}, NO_KERAS),
