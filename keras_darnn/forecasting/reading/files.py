@@ -58,10 +58,22 @@ _NAMES_IN_ERROR = 10
 _CHUNK_BYTES = 2**20
 
 _WIDE_ENCODINGS = ["utf_16", "utf_16_le", "utf_16_be", "utf_32"]
-# How other code pages, and damaged UTF-8, look in Windows-1252. The detector lets many pass.
-_GARBLED = re.compile(
-    r"[^\0-\x7f\xa0]{3}|(?<![A-Za-z])[^\0-\x7f\xa0]{2}(?![A-Za-z])"  # A word of accents alone,
-    r"|[ƒˆ‹›˜Ÿ¤¦¬¯¸¶]|[³¹”‰][A-Za-z]|[Ã¡—][^\0-\x7f]"  # or a symbol in a letter's place.
+# What other code pages, and UTF-8 with a stray byte, look like when taken for Windows-1252.
+# charset-normalizer does not decide this, because it takes many such small tables for Western.
+_NOT_WESTERN = re.compile(
+    r"[^\0-\x7fÀ-ÿŒœ\xa0°µ²³€£¥§©®±·«»ºª¿¡‰–—−‘’‚“”„…™]"  # A character that tables don't use,
+    r"|[À-ÿ]{3}|(?<![A-Za-z])[À-ÿ]{2}(?![A-Za-z])"  # a word of accents alone,
+    r"|[²³£¥][a-zà-ÿ]|[a-z][¿¡œ]\b"  # a symbol in a letter's place,
+    r"|[ÂÃ][^\0-\x7fÀ-ÿ]"  # or a two-byte UTF-8 sequence.
+)
+_EAST_ASIAN = ("gbk", "cp932", "cp949", "cp950", "euc_jp")
+_NON_ASCII = re.compile(r"[^\0-\x7f]+")
+# Where Western text has them. Two bytes of an East Asian character seldom land in these places.
+_SURELY_WESTERN = re.compile(
+    r"(?<=[A-Za-z])[ß-öø-ÿœ]{1,2}(?![^\0-\x7f])|(?<=[A-Z])[À-ÖØ-Þ](?![^\0-\x7f])"  # After a letter,
+    r"|(?<![^\0-\x7f])[À-ÿ](?=[a-z]{2}|[A-Z]{3})"  # at the start of a word,
+    r"|(?<![^\0-\x7f])(?:[°º][CF]|µ[gmsSlV]|[£€¥][\dmk])"  # in a unit,
+    r"|(?<=[a-z])’(?=[a-z])"  # or as an apostrophe.
 )
 
 _MAX_BATCH_ROWS = 2**13
@@ -145,7 +157,8 @@ def _expand(stream: io.BufferedIOBase) -> bytes:
 def to_utf8(content: bytes, encoding: str | None) -> bytes:
     """Convert to UTF-8 with line feeds. A byte-order mark overrides `encoding`."""
     if content.startswith((BOM_UTF16_LE, BOM_UTF16_BE)) or (b"\0" in content[:2] and not encoding):
-        content = _detected(content, _WIDE_ENCODINGS).encode() or content
+        reading = from_bytes(content, cp_isolation=_WIDE_ENCODINGS, threshold=1).best()
+        content = str(reading or "").encode() or content
     elif encoding or not content.isascii():
         content = _decode(content, "utf-8" if content.startswith(BOM_UTF8) else encoding).encode()
     content = content.removeprefix(BOM_UTF8)
@@ -164,13 +177,14 @@ def to_utf8(content: bytes, encoding: str | None) -> bytes:
 
 
 def _decode(content: bytes, encoding: str | None) -> str:
-    try:  # The detector is not asked first, because it takes some valid UTF-8 for Windows-1252.
+    try:
         return content.decode(encoding or "utf-8")
     except UnicodeDecodeError as error:
         problem = f"Line {_line_at(content, error.start)} is not valid {encoding or 'UTF-8'}"
 
-    text = "" if encoding else _detected(content, ["cp1252"])
-    if not (word := re.search(r"\w{0,20}[^\0-\x7f]\w*", text)) or _GARBLED.search(text):
+    text = content.decode("cp1252", errors="replace")
+    word = re.search(r"\w{0,20}[^\0-\x7f]\w*", text)
+    if encoding or not word or _NOT_WESTERN.search(text) or _may_be_east_asian(content, text):
         raise ValueError(
             f"{problem}. Pass the file's code page, such as encoding='cp1252' (Western), 'cp1250' "
             "(Central European), 'cp1251' (Cyrillic), 'gbk' or 'cp950' (Chinese), 'cp932' "
@@ -183,9 +197,20 @@ def _decode(content: bytes, encoding: str | None) -> str:
     return text
 
 
-def _detected(content: bytes, encodings: list[str]) -> str:
-    """Return the likeliest reading, or "". Given all encodings, it misreads most small tables."""
-    return str(from_bytes(content, cp_isolation=encodings, threshold=1).best() or "")
+def _may_be_east_asian(content: bytes, western: str) -> bool:
+    n_unexplained = len(_NON_ASCII.findall(_SURELY_WESTERN.sub("a", western)))
+    is_ambiguous = n_unexplained >= len(_NON_ASCII.findall(western)) / 2
+    # Their characters take two bytes. A few single ones decode too, but mean nothing.
+    return is_ambiguous and any(
+        0 < len(_decoded(content, each)) < len(content) for each in _EAST_ASIAN
+    )
+
+
+def _decoded(content: bytes, encoding: str) -> str:
+    try:
+        return content.decode(encoding)
+    except UnicodeDecodeError:
+        return ""
 
 
 def _line_at(content: bytes, offset: int) -> int:

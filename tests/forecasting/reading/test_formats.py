@@ -53,7 +53,14 @@ def test_windows_1252_is_assumed_aloud(read):
 
 
 @pytest.mark.parametrize(
-    ("word", "encoding"), [("Москва", "cp1251"), ("Łódź", "cp1250"), ("北京", "gbk")]
+    ("word", "encoding"),
+    [
+        ("Москва", "cp1251"),
+        ("Łódź", "cp1250"),
+        ("Śląsk", "cp1250"),
+        ("ΔT", "cp1253"),
+        ("北京", "gbk"),
+    ],
 )
 def test_other_code_pages_need_naming(read, refusal, word, encoding):
     content = f"x,site\n1,{word}\n".encode(encoding)
@@ -66,10 +73,10 @@ def test_other_code_pages_need_naming(read, refusal, word, encoding):
     [
         (
             "gbk",
-            "日期 时间 温度 气温 销量 价格 年 月 北 区 风速 ℃ °C 负荷 高 低 量 电 PM2.5年",
+            "日期 时间 温度 气温 销量 价格 年 月 北 区 风速 ℃ °C 负荷 高 低 量 电 PM2.5年 A区",
         ),
-        ("cp950", "日期 時間 溫度 量 高 年 月 電 值 天 價格 站"),
-        ("cp932", "日付 年 月 日 時 気温 売上 電力 量 雨 ℃ データ 東京 数"),
+        ("cp950", "日期 時間 溫度 量 高 年 月 電 值 天 價格 站 雨"),
+        ("cp932", "日付 年 月 日 時 気温 売上 電力 量 雨 ℃ データ 東京 数 値"),
         ("cp949", "날짜 일시 기온 년 월 값 량 시 매출"),
     ],
 )
@@ -79,12 +86,9 @@ def test_east_asian_text_is_refused(refusal, encoding, words):
         assert repr(encoding) in message, word
 
 
-@pytest.mark.parametrize(
-    ("word", "encoding"), [("A区", "gbk"), ("雨", "cp950"), ("Muğla", "cp1254")]
-)
-def test_what_passes_for_western_is_shown_as_it_was_read(read, word, encoding):
-    with pytest.warns(UserWarning, match=f"as in '{word.encode(encoding).decode('cp1252')}'"):
-        read(f"{word},x\n1,2\n".encode(encoding))
+def test_what_passes_for_western_is_shown_as_it_was_read(read):
+    with pytest.warns(UserWarning, match="as in 'Muðla'"):
+        read("Muğla,x\n1,2\n".encode("cp1254"))
 
 
 @pytest.mark.parametrize(
