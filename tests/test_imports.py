@@ -16,8 +16,7 @@ RULES = {
     "hypermodel": ({"layers"}, {"pandas"}),
     "plots": (set(), NO_KERAS),
     "datasets": (set(), set()),
-    # The command imports the package's root, "", for its check of Keras.
-    "forecasting": ({"", "layers", "model", "explanation", "plots"}, set()),
+    "forecasting": ({"layers", "model", "explanation", "plots"}, set()),
     "forecasting.layers": ({"layers", "model"}, {"pandas"}),
     "forecasting.cells": (set(), NO_KERAS),
     "forecasting.times": ({"forecasting.cells"}, NO_KERAS),
@@ -46,6 +45,8 @@ def test_imports_run_one_way(part):
     place = part.replace(".", "/")
     paths = [*PACKAGE.glob(f"{place}.py"), *PACKAGE.glob(f"{place}/**/*.py")]
     names = [name for path in paths for name in imported_by(path)]
+    if part == "forecasting":
+        names.remove(["keras_darnn"])  # Once, by the command, for the root's check of Keras.
     own = {".".join(name[1:]) + "." for name in names if name[0] == "keras_darnn"}
     prefixes = ("_", *(f"{each}." for each in (part, *allowed)))
     assert names and {name for name in own if not name.startswith(prefixes)} == set()
